@@ -1,0 +1,189 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"runtime/debug"
+	"strings"
+	"sync"
+)
+
+const (
+	// pingMethod is answered by every server. A pool uses it to tell a slow
+	// handler from a silent peer.
+	pingMethod = "rpc.ping"
+	// maxMessage bounds the text of an error.
+	maxMessage = 4 << 10
+)
+
+// handler decodes its arguments from d and runs a method.
+type handler func(ctx context.Context, d *decoder) (any, error)
+
+// Server answers requests on the connections handed to it. Requests run
+// concurrently, even those of one connection.
+type Server struct {
+	log      *slog.Logger
+	limits   serverLimits
+	requests gauge
+	bytes    gauge
+	ctx      context.Context
+	stop     context.CancelFunc
+	serving  sync.WaitGroup
+
+	mu       sync.RWMutex
+	handlers map[string]handler
+	conns    int
+	refusals int
+}
+
+// NewServer returns a server with no methods of the caller's. A nil logger
+// discards.
+func NewServer(log *slog.Logger) *Server { return newServer(log, defaultServerLimits) }
+
+func newServer(log *slog.Logger, limits serverLimits) *Server {
+	if log == nil {
+		log = slog.New(slog.DiscardHandler)
+	}
+	s := &Server{log: log, limits: limits, handlers: map[string]handler{}}
+	s.requests.limit, s.bytes.limit = limits.requests, limits.bytes
+	s.ctx, s.stop = context.WithCancel(context.Background())
+	HandleLenient(s, pingMethod, func(context.Context, struct{}) (struct{}, error) { return struct{}{}, nil })
+	return s
+}
+
+// Handle registers a public method. An unknown argument name is invalid, so
+// that a misspelt condition is never ignored. ctx ends when the connection does.
+// An error without an *Error in its chain, or a panic, goes out as internal.
+// Registering a name twice panics.
+func Handle[A, R any](s *Server, method string, h func(ctx context.Context, args A) (R, error)) {
+	register(s, method, true, h)
+}
+
+// HandleLenient is Handle, but skips unknown argument names. It suits methods
+// that different versions of this program call on each other.
+func HandleLenient[A, R any](s *Server, method string, h func(ctx context.Context, args A) (R, error)) {
+	register(s, method, false, h)
+}
+
+func register[A, R any](s *Server, method string, strict bool, h func(context.Context, A) (R, error)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.handlers[method] != nil {
+		panic("rpc: method registered twice: " + method)
+	}
+	s.handlers[method] = func(ctx context.Context, d *decoder) (any, error) {
+		var args A
+		d.strict = strict
+		if err := d.into(&args); errors.Is(err, errNoRoom) {
+			return nil, Errorf(CodeBusy, "server busy: %v", errNoRoom)
+		} else if err != nil {
+			return nil, Errorf(CodeInvalid, "arguments of %s: %v", method, err)
+		}
+		return h(ctx, args)
+	}
+}
+
+// ServeConn serves conn until it ends and its handlers have returned, and
+// closes it. If conn has a CloseWrite method, a peer that is refused sees the
+// end of the stream at once and not after a pause.
+func (s *Server) ServeConn(conn net.Conn) {
+	defer conn.Close()
+	count := s.admit()
+	if count == nil {
+		return
+	}
+	defer s.serving.Done()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		*count--
+	}()
+	newServerConn(s, conn).serve(count == &s.refusals)
+}
+
+// admit counts a new connection and returns the counter used, or nil if there
+// is no room even to refuse it.
+func (s *Server) admit() *int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var count *int
+	switch {
+	case s.ctx.Err() != nil:
+		return nil
+	case s.conns < s.limits.conns:
+		count = &s.conns
+	case s.refusals < s.limits.refusals:
+		count = &s.refusals
+	default:
+		return nil
+	}
+	*count++
+	s.serving.Add(1)
+	return count
+}
+
+// Close ends every connection and waits for their handlers to return.
+func (s *Server) Close() {
+	s.mu.Lock()
+	s.stop()
+	s.mu.Unlock()
+	s.serving.Wait()
+}
+
+// answer runs a request, given from its method on, and encodes the reply.
+func (s *Server) answer(ctx context.Context, id uint64, request cursor, l *lease) (reply []byte) {
+	method, args, err := parseCall(request)
+	if err != nil {
+		return errorFrame(&id, err)
+	}
+	s.mu.RLock()
+	h := s.handlers[string(method)]
+	s.mu.RUnlock()
+	if h == nil {
+		return errorFrame(&id, Errorf(CodeInvalid, "unknown method %.64q", method))
+	}
+	defer func() {
+		if p := recover(); p != nil {
+			s.log.Error("RPC handler panicked", "method", string(method), "panic", p, "stack", string(debug.Stack()))
+			reply = errorFrame(&id, Errorf(CodeInternal, "%s failed unexpectedly; see the server's log", method))
+		}
+	}()
+	allowance := min(requestBase+requestExpansion*uint64(len(args)), requestCeiling)
+	result, err := h(ctx, &decoder{cursor: args, allowance: allowance, lease: l})
+	if err != nil {
+		return errorFrame(&id, err)
+	}
+	if reply, err = encodeFrame([...]any{typeResponse, id, nil, result}); err != nil {
+		return errorFrame(&id, Errorf(CodeInternal, "result of %s: %v", method, err))
+	}
+	return reply
+}
+
+// parseCall splits a request's last two fields into a name and one value.
+func parseCall(c cursor) (method []byte, args cursor, err error) {
+	const emptyMap = 0x80
+	t, method := c.next()
+	if !t.isBytes() {
+		return nil, nil, Errorf(CodeInvalid, "the method must be a string, not %s", t.kind)
+	}
+	switch params, _ := c.next(); {
+	case params.kind != kindArray || params.n > 1:
+		return nil, nil, Errorf(CodeInvalid, "the parameters must be an array of one map: [{name: value}]")
+	case params.n == 0:
+		return method, cursor{emptyMap}, nil
+	}
+	return method, c, nil
+}
+
+// errorFrame encodes a failure. id is nil if the request's was unreadable.
+func errorFrame(id *uint64, err error) []byte {
+	text := err.Error()
+	e := Error{Code: CodeOf(err), Message: strings.ToValidUTF8(text[:min(len(text), maxMessage)], "\uFFFD")}
+	if e.Code == "" {
+		e.Code = CodeInternal
+	}
+	frame, _ := encodeFrame([...]any{typeResponse, id, e, nil}) // cannot fail: two short strings
+	return frame
+}
