@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"github.com/vmihailenco/msgpack/v5"
+
+	"github.com/kinetickv/kinetickv/rangetable"
 )
 
 type embedded struct {
@@ -96,8 +98,9 @@ func TestTypesWithTheirOwnEncoding(t *testing.T) {
 		Colour colour
 		Addr   netip.Addr
 		Raw    msgpack.RawMessage
+		Spans  []rangetable.Span
 	}
-	want := own{3, netip.MustParseAddr("127.0.0.1"), []byte{0x91, 1}}
+	want := own{3, netip.MustParseAddr("127.0.0.1"), []byte{0x91, 1}, []rangetable.Span{{}, {Start: "\xff"}}}
 	var got own
 	if err := Unmarshal(marshal(t, want), &got); err != nil || !reflect.DeepEqual(got, want) {
 		t.Fatalf("got %+v, %v", got, err)
