@@ -1,0 +1,242 @@
+// Package drive is a Kinetic drive in software.
+//
+// Each connection has a goroutine that reads and admits requests in order, and
+// one that sends replies, many to a system call. Writes go to the store's
+// committer, which answers them; quick reads run where they were admitted.
+//
+// The gate makes a change of settings a barrier. A request holds it shared
+// from the check of its identity, cluster version and permission until it has
+// taken effect; SETUP, SECURITY and PIN operations hold it alone. Nothing that
+// holds it waits for the network. Long jobs take it, and are checked again,
+// for each short step.
+package drive
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/kinetickv/kinetickv/internal/drive/store"
+)
+
+// The ports that Kinetic drives use by convention.
+const (
+	standardPort    = "8123"
+	standardTLSPort = "8443"
+)
+
+// Config describes a drive. Only Dir and Listen are required.
+type Config struct {
+	Dir    string // made if missing; must be empty or a drive's
+	Listen string // host:port
+	// TLSListen defaults to Listen's host, with port 8443 if Listen's is 8123
+	// and any free port otherwise. The handshake announces the port.
+	TLSListen string
+	Capacity  int64 // in bytes; 0 means what the file system has
+	Memory    int64 // bytes for cache and memtables; 0 means 256 MiB
+	Standard  bool  // offer no extensions
+	// TLSCert and TLSKey name PEM files. Without them the drive signs its own
+	// certificate and keeps it in Dir.
+	TLSCert, TLSKey string
+	Logger          *slog.Logger // nil means slog.Default
+
+	// Tests replace these.
+	fs        vfs.FS
+	ioTimeout time.Duration
+}
+
+// complete checks c and fills in its defaults.
+func (c *Config) complete() error {
+	host, port, err := net.SplitHostPort(c.Listen)
+	switch {
+	case c.Dir == "":
+		return errors.New("the drive needs a directory")
+	case err != nil:
+		return fmt.Errorf("listen address %q is not host:port: %w", c.Listen, err)
+	case c.Capacity < 0 || c.Memory < 0:
+		return errors.New("capacity and memory cannot be negative")
+	case (c.TLSCert == "") != (c.TLSKey == ""):
+		return errors.New("a TLS certificate and its key must be given together")
+	}
+	tlsPort := "0"
+	if port == standardPort {
+		tlsPort = standardTLSPort
+	}
+	c.TLSListen = cmp.Or(c.TLSListen, net.JoinHostPort(host, tlsPort))
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+	c.ioTimeout = cmp.Or(c.ioTimeout, defaultIOTimeout)
+	if c.fs == nil {
+		c.fs = vfs.Default
+	}
+	// Within one process, locks are told apart by their paths.
+	c.Dir, err = filepath.Abs(c.Dir)
+	return err
+}
+
+// Drive is a running drive.
+type Drive struct {
+	cfg           Config
+	dir           *directory
+	store         *store.Store
+	plain, secure net.Listener
+	tls           *tls.Config
+
+	gate     sync.RWMutex
+	settings atomic.Pointer[settings] // replaced only with the gate held alone
+
+	lastConnectionID atomic.Int64
+	connections      quota
+	jobs             quota
+	batches          quota
+	batchBytes       quota
+	bytesInFlight    atomic.Int64
+	statistics       statistics
+	journal          journal
+
+	ctx     context.Context // ends at Close
+	cancel  context.CancelFunc
+	serving sync.WaitGroup
+	close   func() error
+}
+
+// Open starts a drive, which serves until Close. In a new directory it is in
+// the factory state.
+func Open(cfg Config) (*Drive, error) {
+	if err := cfg.complete(); err != nil {
+		return nil, err
+	}
+	d := &Drive{cfg: cfg, statistics: newStatistics()}
+	d.connections.limit, d.jobs.limit = maxConnections, maxJobs
+	d.batches.limit, d.batchBytes.limit = maxBatches, maxAllBatchesSize
+	d.lastConnectionID.Store(time.Now().UnixMicro()) // never one from an earlier run
+	d.ctx, d.cancel = context.WithCancel(context.Background())
+	d.close = sync.OnceValue(d.shutDown)
+	if err := d.start(); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	d.journal.add("started")
+	d.serving.Go(func() { d.accept(d.plain, false) })
+	d.serving.Go(func() { d.accept(d.secure, true) })
+	return d, nil
+}
+
+func (d *Drive) start() (err error) {
+	if d.plain, err = net.Listen("tcp", d.cfg.Listen); err != nil {
+		return fmt.Errorf("drive port: %w", err)
+	}
+	if d.secure, err = net.Listen("tcp", d.cfg.TLSListen); err != nil {
+		return fmt.Errorf("drive TLS port: %w", err)
+	}
+	if err := d.openStorage(); err != nil {
+		return fmt.Errorf("drive directory %s: %w", d.cfg.Dir, err)
+	}
+	cert, err := d.dir.certificate(d.cfg)
+	if err != nil {
+		return fmt.Errorf("drive TLS certificate: %w", err)
+	}
+	d.tls = &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
+	return nil
+}
+
+func (d *Drive) openStorage() (err error) {
+	if d.dir, err = openDirectory(d.cfg.fs, d.cfg.Dir); err != nil {
+		return err
+	}
+	engine, err := d.dir.openEngine(d.cfg)
+	if err != nil {
+		return err
+	}
+	if d.store, err = store.Open(engine, d.cfg.Capacity, d.cfg.Logger); err != nil {
+		return errors.Join(err, engine.Close())
+	}
+	return d.loadSettings()
+}
+
+// Addr returns the address of the plain port.
+func (d *Drive) Addr() string { return d.plain.Addr().String() }
+
+// TLSAddr returns the address of the TLS port.
+func (d *Drive) TLSAddr() string { return d.secure.Addr().String() }
+
+// WWN returns the world wide name, which lasts as long as the directory.
+func (d *Drive) WWN() string { return d.dir.label.WWN }
+
+// Close cuts off all clients, makes every acknowledged write durable, and
+// frees the ports and the directory. Later calls return the same result.
+func (d *Drive) Close() error { return d.close() }
+
+// shutDown also undoes a start that failed part way.
+func (d *Drive) shutDown() error {
+	d.cancel()
+	for _, l := range []net.Listener{d.plain, d.secure} {
+		if l != nil {
+			l.Close()
+		}
+	}
+	d.serving.Wait()
+	var err error
+	if d.store != nil {
+		err = d.store.Close()
+	}
+	if d.dir != nil {
+		err = errors.Join(err, d.dir.lock.Close())
+	}
+	return err
+}
+
+func (d *Drive) accept(l net.Listener, secure bool) {
+	for failing := false; ; {
+		socket, err := l.Accept()
+		if err == nil {
+			failing = false
+			d.admitConnection(socket, secure)
+			continue
+		}
+		if !failing && d.ctx.Err() == nil { // most likely out of file descriptors
+			d.cfg.Logger.Warn("cannot accept connections", "err", err)
+		}
+		failing = true
+		select {
+		case <-d.ctx.Done():
+			return
+		case <-time.After(acceptPause):
+		}
+	}
+}
+
+func (d *Drive) admitConnection(socket net.Conn, secure bool) {
+	if !d.connections.take(1) {
+		turnAway(socket, secure)
+		return
+	}
+	d.serving.Go(func() {
+		defer d.connections.give(1)
+		d.serve(socket, secure)
+	})
+}
+
+// quota is a bounded count that refuses instead of waiting.
+type quota struct {
+	limit int64
+	used  atomic.Int64
+}
+
+func (q *quota) take(n int64) bool {
+	if q.used.Add(n) > q.limit {
+		q.give(n)
+		return false
+	}
+	return true
+}
+
+func (q *quota) give(n int64) { q.used.Add(-n) }

@@ -1,0 +1,173 @@
+package drive
+
+import (
+	"bufio"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/kinetickv/kinetickv/internal/kinetic"
+)
+
+// outbox sends a connection's replies, and holds its reader back while too
+// much is in flight. Each admitted request is posted or withdrawn, once.
+// post never blocks, so a client that stops reading stalls only itself.
+type outbox struct {
+	driveBytes *atomic.Int64 // the sum of bytes over all connections
+	done       chan struct{}
+
+	mu         sync.Mutex
+	work       sync.Cond // the sender waits here
+	room       sync.Cond // the reader waits here
+	queue      []*request
+	queued     int // bytes in queue
+	unfinished int // requests admitted but not yet sent
+	bytes      int // what those requests are charged
+	draining   bool
+}
+
+// startOutbox starts the sender, which calls abort if the client is lost.
+func startOutbox(socket net.Conn, timeout time.Duration, driveBytes *atomic.Int64, abort func()) *outbox {
+	o := &outbox{driveBytes: driveBytes, done: make(chan struct{})}
+	o.work.L, o.room.L = &o.mu, &o.mu
+	go o.send(bufio.NewWriterSize(timedWriter{socket, timeout}, socketBuffer), abort)
+	return o
+}
+
+// admit waits for room and charges r to the connection. An idle connection
+// always has room, so that none can be starved by the others.
+func (o *outbox) admit(r *request, size int) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for o.bytes > 0 && (o.bytes >= maxConnectionBytes || o.driveBytes.Load() >= maxDriveBytes) {
+		o.work.Signal()
+		o.room.Wait()
+	}
+	o.unfinished++
+	o.charge(r, requestOverhead+size)
+}
+
+// charge adjusts what r counts for. The caller holds mu.
+func (o *outbox) charge(r *request, n int) {
+	r.charged += n
+	o.bytes += n
+	o.driveBytes.Add(int64(n))
+}
+
+// exempt stops r from holding back later requests. Jobs have their own bound.
+func (o *outbox) exempt(r *request) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.charge(r, -r.charged)
+}
+
+// withdraw undoes admit for a request that gets no reply.
+func (o *outbox) withdraw(r *request) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.charge(r, -r.charged)
+	o.unfinished--
+}
+
+// post queues r's reply. Unless urgent, it may wait for the next flush, so as
+// to share a system call with the replies to requests that are already here.
+func (o *outbox) post(r *request, urgent bool) {
+	size := len(r.replyValue) + r.replySize
+	o.mu.Lock()
+	o.charge(r, size)
+	o.queue = append(o.queue, r)
+	o.queued += size + 64 // about what a bare reply takes
+	urgent = urgent || o.queued >= socketBuffer/4
+	o.mu.Unlock()
+	if urgent {
+		o.work.Signal()
+	}
+}
+
+// flush sends what is queued. The reader calls it before anything that may
+// keep it waiting for long.
+func (o *outbox) flush() {
+	o.mu.Lock()
+	waiting := len(o.queue) > 0
+	o.mu.Unlock()
+	if waiting {
+		o.work.Signal()
+	}
+}
+
+// drain waits until every admitted request has been answered, or has finished
+// and cannot be.
+func (o *outbox) drain() {
+	o.mu.Lock()
+	o.draining = true
+	o.mu.Unlock()
+	o.work.Signal()
+	<-o.done
+}
+
+// next retires the replies that were sent and waits for more. It returns none
+// once the outbox has drained.
+func (o *outbox) next(sent []*request) []*request {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, r := range sent {
+		o.charge(r, -r.charged)
+	}
+	o.unfinished -= len(sent)
+	clear(sent)
+	o.room.Signal()
+	for len(o.queue) == 0 && (!o.draining || o.unfinished > 0) {
+		o.work.Wait()
+	}
+	replies := o.queue
+	o.queue, o.queued = sent[:0], 0
+	return replies
+}
+
+func (o *outbox) send(w *bufio.Writer, abort func()) {
+	defer close(o.done)
+	var (
+		signers signerCache
+		err     error
+	)
+	for replies := o.next(nil); len(replies) > 0; replies = o.next(replies) {
+		if err != nil {
+			continue // only retiring them
+		}
+		if err = writeReplies(w, replies, &signers); err != nil {
+			abort()
+		}
+	}
+}
+
+func writeReplies(w *bufio.Writer, replies []*request, signers *signerCache) error {
+	for _, r := range replies {
+		var frame kinetic.Frame
+		if r.account != nil {
+			frame = signers.get(r.account).Sign(&r.reply, r.replyValue)
+		} else {
+			frame = kinetic.Frame{Auth: kinetic.AuthPIN, Command: r.reply.Append(nil)}
+		}
+		head, err := frame.AppendHead(w.AvailableBuffer())
+		if err != nil {
+			return err
+		}
+		_, _ = w.Write(head) // an error stays for Flush to return
+		_, _ = w.Write(frame.Value)
+	}
+	return w.Flush()
+}
+
+// timedWriter gives every write a deadline.
+type timedWriter struct {
+	socket  net.Conn
+	timeout time.Duration
+}
+
+func (t timedWriter) Write(p []byte) (int, error) {
+	if err := t.socket.SetWriteDeadline(time.Now().Add(t.timeout)); err != nil {
+		return 0, err
+	}
+	return t.socket.Write(p)
+}
