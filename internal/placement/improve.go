@@ -40,6 +40,8 @@ const (
 // current ones. bytes is the size of one copy.
 //
 // Every move lowers the mean distance, so steady demand cannot cause a cycle.
+// Noise is absorbed only as far as the counters smooth it: callers should let
+// new counters run for a half-life first, or rest that long after a move.
 // Paper moves only towards its own choice, and like the paper it measures every
 // access to the nearest copy.
 func (m Map) Improve(p Policy, current, candidates []int, demand []Demand, bytes uint64, names []string) (backups []int, why string, ok bool) {
