@@ -80,6 +80,8 @@ func (e *driveError) Is(target error) bool {
 		return errors.Is(e.cause, kinetic.ErrQueueFull) || e.endedWith(target)
 	case ErrDenied, ErrLocked:
 		return e.endedWith(target)
+	case ErrInvalid:
+		return errors.Is(e.cause, kinetic.ErrUnsendable)
 	case ErrWrongDrive:
 		return errors.Is(e.cause, kinetic.ErrWrongDrive)
 	case ErrClosed:
@@ -111,11 +113,7 @@ func (d *Drive) partly(err error) error {
 func (d *Drive) check(call *kinetic.Call, reply *kinetic.Reply, err error) error {
 	mutates := call.Command.Header.Type.Mutates()
 	if err != nil {
-		sent := errors.Is(err, kinetic.ErrUnanswered)
-		if !sent && errors.Is(err, kinetic.ErrTooLarge) && call.Command.Header.Sequence.Set {
-			err = fmt.Errorf("%w: %w", ErrInvalid, err)
-		}
-		return d.failed(err, mutates && sent)
+		return d.failed(err, mutates && errors.Is(err, kinetic.ErrUnanswered))
 	}
 	switch code := reply.Status.Outcome(); code {
 	case kinetic.StatusSuccess:

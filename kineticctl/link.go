@@ -115,6 +115,14 @@ func (d *Drive) aside(ctx context.Context, job func(*kinetic.Conn, *kinetic.Hand
 	l := d.takeSide()
 	defer d.returnSide(l)
 	defer context.AfterFunc(d.life, l.close)()
+	err := d.runJob(ctx, l, job)
+	if errors.Is(err, kinetic.ErrDown) && !OutcomeUnknown(err) {
+		err = d.runJob(ctx, l, job) // it was closed as idle, just as the job began
+	}
+	return err
+}
+
+func (d *Drive) runJob(ctx context.Context, l *link, job func(*kinetic.Conn, *kinetic.Handshake) error) error {
 	conn, err := l.live()
 	if err != nil {
 		return d.failed(err, false)

@@ -128,6 +128,8 @@ func (r *Request) validate() error {
 		return invalid("unknown sync mode %d", r.Sync)
 	case r.Op <= OpDelete && r.Op != OpGetNext && len(r.Record.Key) == 0:
 		return invalid("empty key") // drives disagree on what it means
+	case len(r.Record.Value) > kinetic.MaxValueSize: // before it can fill the queue
+		return invalid("value of %d bytes, the limit is %d", len(r.Record.Value), kinetic.MaxValueSize)
 	case r.KeepHigher && (r.Op != OpPut || r.Force):
 		return invalid("KeepHigher is only for a put without Force")
 	case r.Range.Limit < 0:

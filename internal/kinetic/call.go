@@ -14,6 +14,9 @@ var (
 	// ErrDown accompanies the cause when Send finds the connection closed.
 	ErrDown = errors.New("connection is down")
 
+	// ErrUnsendable accompanies the cause when a request does not fit a frame.
+	ErrUnsendable = errors.New("cannot be sent")
+
 	ErrClosed       = errors.New("connection closed")
 	ErrQueueFull    = errors.New("too many requests are waiting")
 	ErrWrongDrive   = errors.New("wrong drive")

@@ -126,7 +126,10 @@ func (w *writer) appendFrame(buf []byte, cmd *Command, value, pin []byte) ([]byt
 	if limit := Bound(w.handshake.Limits.MaxMessageSize, MaxEnvelopeSize); err == nil && envelope > limit {
 		err = fmt.Errorf("%w: envelope of %d bytes, the drive's limit is %d", ErrTooLarge, envelope, limit)
 	}
-	return buf, err
+	if err != nil {
+		return buf, fmt.Errorf("%w: %w", ErrUnsendable, err)
+	}
+	return buf, nil
 }
 
 // commit makes the batch pending, before its first byte can reach the drive.
