@@ -1,0 +1,203 @@
+package replica
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"github.com/kinetickv/kinetickv/rangetable"
+)
+
+const (
+	// maxPageKeys bounds a listing, and minPageKeys keeps a short scan from
+	// stepping over tombstones one round trip at a time.
+	maxPageKeys = 200
+	minPageKeys = 16
+	// maxPageBytes bounds the values of one page, but for its last.
+	maxPageBytes = 4 << 20
+)
+
+// Query is a scan. Each key is resolved as a read of its own, so it is no snapshot.
+type Query struct {
+	Span     rangetable.Span
+	Reverse  bool
+	Limit    int // 0: as many as make a page
+	KeysOnly bool
+	Nearest  bool
+}
+
+// Page is the next part of a scan. It may be empty although more follows.
+type Page struct {
+	Entries []Entry
+	Rest    rangetable.Span // what is still to scan, unless Done
+	Done    bool
+}
+
+// candidate is a listed key that may be live.
+type candidate struct {
+	Entry
+	raw []byte // the listed version
+	// holder has raw. It is nil if the drives disagree, or if the value could not
+	// be had from it, and the key then needs a read of its own.
+	holder Drive
+}
+
+// Scan returns the first page of q, from a single range.
+func (s Store) Scan(ctx context.Context, q Query) (Page, error) {
+	if q.Span.Empty() {
+		return Page{Done: true}, nil
+	}
+	if q.Limit <= 0 || q.Limit > maxPageKeys {
+		q.Limit = maxPageKeys
+	}
+	pages, err := s.list(ctx, q)
+	if err != nil {
+		return Page{}, err
+	}
+	found, last, err := candidates(pages, q)
+	if err != nil {
+		return Page{}, err
+	}
+	if !q.KeysOnly {
+		s.fetchValues(ctx, pages.row.Epoch, found)
+	}
+	page := advance(q, pages.row.Span, last)
+	page.Entries, err = s.resolve(ctx, q, found)
+	return page, err
+}
+
+// list asks for the first keys of q, clamped to the row: a drive may still hold
+// keys that have moved away.
+func (s Store) list(ctx context.Context, q Query) (pages view, err error) {
+	at := rangetable.Position{Key: q.Span.Start}
+	if q.Reverse {
+		at = rangetable.Position{Key: q.Span.End, Before: true}
+	}
+	err = s.step(ctx, at, func(row *rangetable.Row, attempt int) (err error) {
+		req := Request{Op: OpList, Epoch: row.Epoch, Reverse: q.Reverse, Limit: max(q.Limit, minPageKeys)}
+		req.Key, req.End = section(s.Table, kindData).Bounds(q.Span.Intersect(row.Span))
+		ask := func(_ int, p *peer, done func(Reply)) { p.drive.Send(req, done) }
+		if q.Nearest {
+			pages, err = askNearest(ctx, s.Env, row, attempt, ask)
+			return err
+		}
+		pages = newView(s.Env, row)
+		return gather(ctx, s.Env, pages, question{first: pages.fewest(), attempt: attempt, ask: ask})
+	})
+	return pages, err
+}
+
+// candidates merges the listings. last is the last drive key that it dealt with,
+// or nil if nothing is left in this row.
+func candidates(pages view, q Query) (found []candidate, last []byte, err error) {
+	merge, size := newMerger(pages, q.Reverse), 0
+	for key := merge.next(); key != nil; key = merge.next() {
+		c := candidate{raw: pages.highest()}
+		if c.Version, err = ParseVersion(c.raw); err != nil {
+			return nil, nil, err
+		}
+		if q.Nearest || pages.settled(c.raw) {
+			if !c.Version.Live() {
+				continue
+			}
+			c.holder = pages.holder(c.raw).drive
+		}
+		c.Key = rangetable.Key(key[sectionSize:])
+		found = append(found, c)
+		if !q.KeysOnly {
+			size += int(c.Version.Size)
+		}
+		if len(found) == q.Limit || size >= maxPageBytes {
+			return found, key, nil
+		}
+	}
+	return found, merge.horizon, nil
+}
+
+// advance returns an empty page that resumes after last, or else after the row.
+func advance(q Query, row rangetable.Span, last []byte) Page {
+	rest := q.Span
+	if q.Reverse {
+		if rest.End = row.Start; last != nil {
+			rest.End = rangetable.Key(last[sectionSize:])
+		}
+		return Page{Rest: rest, Done: rest.End == "" || rest.Empty()}
+	}
+	if rest.Start = row.End; last != nil {
+		rest.Start = rangetable.Key(last[sectionSize:]) + "\x00"
+	}
+	return Page{Rest: rest, Done: rest.Start == "" || rest.Empty()}
+}
+
+// fetchValues gets all values at once, each from a drive that listed it. It
+// gives up on the rest when replies stop coming.
+func (s Store) fetchValues(ctx context.Context, epoch rangetable.Epoch, found []candidate) {
+	in := &inbox{peers: make([]peer, len(found)), signal: s.Env.NewSignal()}
+	data := section(s.Table, kindData)
+	for i, c := range found {
+		if c.holder == nil || c.Version.Size == 0 {
+			in.deliver(i, Reply{Record: Record{Version: c.raw}})
+			continue
+		}
+		c.holder.Send(Request{Op: OpGet, Epoch: epoch, Key: data.Key(c.Key)}, func(reply Reply) { in.deliver(i, checked(reply)) })
+	}
+	for i := range found {
+		c := &found[i]
+		if c.holder == nil {
+			continue
+		}
+		reply, ok := in.await(ctx, i, c.holder)
+		if !ok {
+			ctx = expired
+		}
+		if c.Value = reply.Record.Value; !ok || reply.Err != nil || !bytes.Equal(reply.Record.Version, c.raw) {
+			c.holder = nil
+		}
+	}
+}
+
+// expired makes a wait return at once.
+var expired = func() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}()
+
+// valuePatience stretches a drive's patience for replies that may be large.
+const valuePatience = 8
+
+func (in *inbox) await(ctx context.Context, i int, from Drive) (Reply, bool) {
+	for {
+		in.mu.Lock()
+		p := in.peers[i]
+		in.mu.Unlock()
+		if p.answered {
+			return p.reply, true
+		}
+		if woken, _ := in.signal.Wait(ctx, valuePatience*from.Patience()); !woken {
+			return Reply{}, false
+		}
+	}
+}
+
+// resolve reads the keys that the listing did not settle, and drops the dead.
+func (s Store) resolve(ctx context.Context, q Query, found []candidate) ([]Entry, error) {
+	read := s.Read
+	if q.Nearest {
+		read = s.ReadNearest
+	}
+	entries := make([]Entry, len(found))
+	for i, c := range found {
+		if entries[i] = c.Entry; c.holder != nil {
+			continue
+		}
+		var err error
+		if entries[i], err = read(ctx, c.Key); err != nil {
+			return nil, err
+		}
+		if q.KeysOnly {
+			entries[i].Value = nil
+		}
+	}
+	return slices.DeleteFunc(entries, func(e Entry) bool { return !e.Version.Live() }), nil
+}

@@ -1,0 +1,138 @@
+package replica
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/kinetickv/kinetickv/rangetable"
+)
+
+// Store runs operations on one table. Keys are routing keys. It holds no state,
+// and is safe for concurrent use if its Env and Router are.
+type Store struct {
+	Env    Env
+	Router Router
+	Table  TableID
+}
+
+// Entry is a key with its version and, if that is live and was asked for, its value.
+type Entry struct {
+	Key     rangetable.Key
+	Value   []byte
+	Version Version
+}
+
+// Change is what a write stores: a value or a tombstone.
+type Change struct {
+	Value  []byte
+	Delete bool
+	// Everywhere waits for every copy instead of a quorum.
+	Everywhere bool
+}
+
+// step repeats try with the current row until it succeeds or the router gives up.
+func (s Store) step(ctx context.Context, at rangetable.Position, try func(row *rangetable.Row, attempt int) error) error {
+	for attempt := 0; ; attempt++ {
+		row, err := s.Router.Route(ctx, at)
+		if err != nil {
+			return err
+		}
+		err = try(row.At(at), attempt)
+		failure, ok := errors.AsType[*QuorumError](err)
+		if !ok {
+			return err
+		}
+		if err := s.Router.Recover(ctx, at, failure, attempt); err != nil {
+			return err
+		}
+	}
+}
+
+// register is one of a key's three records.
+type register struct {
+	Store
+	at  rangetable.Position
+	key []byte
+}
+
+func (s Store) register(key rangetable.Key, k kind) register {
+	return register{s, rangetable.Position{Key: key}, section(s.Table, k).Key(key)}
+}
+
+// collect returns the highest version of a quorum. It asks every drive, because
+// a raise to every drive usually follows.
+func (r register) collect(ctx context.Context) (top Version, seen view, err error) {
+	err = r.step(ctx, r.at, func(row *rangetable.Row, attempt int) error {
+		seen = newView(r.Env, row)
+		return gather(ctx, r.Env, seen, question{attempt: attempt, ask: func(_ int, p *peer, done func(Reply)) {
+			p.drive.Send(Request{Op: OpVersion, Epoch: row.Epoch, Key: r.key}, done)
+		}})
+	})
+	if err == nil {
+		top, err = ParseVersion(seen.highest())
+	}
+	return top, seen, err
+}
+
+func (r register) raise(ctx context.Context, record Record, seen view, exposed *exposure) error {
+	return r.step(ctx, r.at, func(row *rangetable.Row, attempt int) error {
+		return raise(ctx, r.Env, row, raising{r.key, record, seen, exposed}, attempt)
+	})
+}
+
+// Write stores a change whatever the key holds, and returns its version.
+func (s Store) Write(ctx context.Context, key rangetable.Key, change Change) (Version, error) {
+	data := s.register(key, kindData)
+	top, seen, err := data.collect(ctx)
+	if err != nil {
+		return Version{}, err
+	}
+	if change.Delete && !change.Everywhere && !top.Live() && seen.settled(seen.highest()) {
+		return top, nil // as good as a read that found nothing
+	}
+	// The stamp is picked once. A retry under a new one could overwrite a write
+	// that began after this one had already been read.
+	now := uint64(max(s.Env.Now().UnixNano(), 0))
+	version := Version{Stamp: Stamp{Time: max(top.Time+1, now), Writer: s.Env.Random()}, Tombstone: change.Delete}
+	// The value is copied because the slowest drive is written to after we return.
+	record, exposed := newRecord(version, bytes.Clone(change.Value)), new(exposure)
+	if change.Everywhere {
+		err = data.raiseEverywhere(ctx, record, seen, exposed)
+	} else {
+		err = data.raise(ctx, record, seen, exposed)
+	}
+	return version, exposed.classify(err)
+}
+
+func (r register) raiseEverywhere(ctx context.Context, record Record, seen view, exposed *exposure) error {
+	return r.step(ctx, r.at, func(row *rangetable.Row, attempt int) error {
+		return gather(ctx, r.Env, newView(r.Env, row), question{
+			attempt: attempt,
+			ask:     raising{r.key, record, seen, exposed}.asker(row.Epoch),
+			enough:  view.unanimous,
+		})
+	})
+}
+
+// unanimous reports whether every copy that the range has, or is moving to, agreed.
+func (v view) unanimous() bool {
+	wanted := v.row.Drives
+	if len(v.row.Targets) > 0 {
+		wanted = v.row.Targets
+	}
+	for _, ref := range wanted {
+		if p := v.find(ref.ID); p == nil || !p.ok() {
+			return false
+		}
+	}
+	return v.quorum((*peer).ok)
+}
+
+func (e *exposure) classify(err error) error {
+	if err != nil && e.Load() > 0 {
+		return fmt.Errorf("%w: %w", ErrUnknown, err)
+	}
+	return err
+}

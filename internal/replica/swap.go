@@ -1,0 +1,232 @@
+package replica
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/kinetickv/kinetickv/rangetable"
+)
+
+const (
+	// maxBallots bounds a swap's attempts, whatever its deadline.
+	maxBallots = 1000
+	// A proposer that lost a ballot waits up to this many times as long as the
+	// ballot took, doubling from one, and at most maxBackoff.
+	maxBackoffDoublings = 4
+	maxBackoff          = time.Second
+)
+
+var errContended = errors.New("other swaps of this key kept interrupting")
+
+// Condition is what a swap expects: a live record with this Token, or, if that
+// is empty, no live record.
+type Condition struct {
+	Token string
+}
+
+func (c Condition) holds(v Version) bool {
+	if c.Token == "" {
+		return !v.Live()
+	}
+	return v.Live() && v.Token() == c.Token
+}
+
+// Swap stores a change if the condition holds, and else fails with ErrConflict.
+//
+// Contenders that read the same stamp agree on its successor by Disk Paxos over
+// two more records. A proposer raises promise to its ballot, reads accept and
+// adopts any choice found there, raises accept, and reads promise again. If no
+// higher ballot has appeared by then, every later proposer will read this choice,
+// so it is final. Whoever sees that first raises it as data, also for a rival.
+func (s Store) Swap(ctx context.Context, key rangetable.Key, cond Condition, change Change) (Version, error) {
+	p := &proposer{
+		data: s.register(key, kindData), promise: s.register(key, kindPromise), accept: s.register(key, kindAccept),
+		id: s.Env.Random(), cond: cond, change: change,
+	}
+	p.change.Value = bytes.Clone(change.Value) // as in Write
+	result, err := p.run(ctx)
+	if err == nil && result == won && change.Everywhere {
+		err = p.data.raiseEverywhere(ctx, newRecord(p.mine, p.change.Value), view{}, nil)
+	}
+	switch {
+	case err != nil:
+		return Version{}, p.exposed.classify(err)
+	case result == won:
+		return p.mine, nil
+	case result == lost:
+		return Version{}, ErrConflict
+	}
+	return Version{}, fmt.Errorf("%w: later writes hid which swap won", ErrUnknown)
+}
+
+type outcome int
+
+const (
+	undecided outcome = iota
+	won
+	lost
+	// superseded: a later stamp is being contended, so this one's ballots are over.
+	superseded
+)
+
+// proposer is one swap.
+type proposer struct {
+	data, promise, accept register
+	id                    uint64
+	cond                  Condition
+	change                Change
+
+	base     Stamp   // whose successor is being chosen; fixed once exposed
+	mine     Version // the successor if this swap wins
+	round    uint64  // the highest seen for base
+	seenData view
+	exposed  exposure // counts attempts to store mine in accept
+}
+
+func (p *proposer) run(ctx context.Context) (outcome, error) {
+	env, last := p.data.Env, undecided
+	for attempt := range maxBallots {
+		result, err := p.look(ctx)
+		if err != nil || result != undecided {
+			return result, err
+		}
+		if last == superseded && p.exposed.Load() > 0 {
+			return superseded, nil
+		}
+		started := env.Now()
+		if last, err = p.runBallot(ctx); err != nil || last == won || last == lost {
+			return last, err
+		}
+		if last == undecided {
+			window := min(max(env.Now().Sub(started), time.Millisecond)<<min(attempt, maxBackoffDoublings), maxBackoff)
+			if _, err := env.NewSignal().Wait(ctx, 1+time.Duration(env.Random()%uint64(window))); err != nil {
+				return undecided, fmt.Errorf("%w: %w", errContended, err)
+			}
+		}
+	}
+	return undecided, errContended
+}
+
+// look reads the key. Until our choice may be out there, that is all it takes
+// to fail, or to start over from a newer stamp.
+func (p *proposer) look(ctx context.Context) (outcome, error) {
+	record, seen, err := p.data.read(ctx)
+	if err != nil {
+		return undecided, err
+	}
+	current, err := ParseVersion(record.Version)
+	if err != nil {
+		return undecided, err
+	}
+	p.seenData = seen
+	if p.exposed.Load() > 0 {
+		return p.verdict(current.Stamp, current.Winners), nil
+	}
+	if !p.cond.holds(current) {
+		return lost, nil
+	}
+	if current.Stamp != p.base {
+		p.base, p.round = current.Stamp, 0
+	}
+	winners := append([]uint64{p.id}, current.Winners[:min(len(current.Winners), maxWinners-1)]...)
+	p.mine = Version{Stamp: p.base.successor(), Tombstone: p.change.Delete, Winners: winners}
+	return undecided, nil
+}
+
+// verdict looks up base's successor among the winners that a later stamp names.
+func (p *proposer) verdict(later Stamp, winners []uint64) outcome {
+	if later.Time != p.base.Time || later.Writer != p.base.Writer ||
+		later.Step <= p.base.Step || later.Step-p.base.Step > uint64(len(winners)) {
+		return undecided
+	}
+	if winners[later.Step-p.base.Step-1] == p.id {
+		return won
+	}
+	return lost
+}
+
+func (p *proposer) runBallot(ctx context.Context) (outcome, error) {
+	p.round++
+	mine := ballot{round: p.round, proposer: p.id}
+	if err := p.promise.raise(ctx, newRecord(Version{Stamp: p.base, ballot: mine}, nil), view{}, nil); err != nil {
+		return undecided, err
+	}
+	record, seen, err := p.accept.fetchRetrying(ctx)
+	if err != nil {
+		return undecided, err
+	}
+	prior, err := ParseVersion(record.Version)
+	if err != nil {
+		return undecided, err
+	}
+	// Any accept record of a later stamp, like the mark on this one, shows that
+	// a quorum already holds this stamp's successor or something above it.
+	if p.base.less(prior.Stamp) || (prior.Stamp == p.base && prior.ballot == decided) {
+		if result := p.verdict(prior.successor(), prior.Winners); result != undecided {
+			return result, nil
+		}
+		return superseded, nil
+	}
+	choice, value := p.mine, p.change.Value
+	if len(record.Version) > 0 && prior.Stamp == p.base && len(prior.Winners) > 0 {
+		choice, value = prior, record.Value
+	}
+	choice.Stamp, choice.ballot = p.base, mine
+	var exposed *exposure
+	if choice.Winners[0] == p.id {
+		exposed = &p.exposed
+	}
+	if err := p.accept.raise(ctx, newRecord(choice, value), seen, exposed); err != nil {
+		return undecided, err
+	}
+	top, _, err := p.promise.collect(ctx)
+	switch {
+	case err != nil:
+		return undecided, err
+	case p.base.less(top.Stamp):
+		return superseded, nil
+	case top.ballot != mine:
+		p.round = max(p.round, top.ballot.round)
+		return undecided, nil
+	}
+	return p.finish(ctx, choice, value)
+}
+
+// finish raises the final choice as data. It then shrinks the accept record to a
+// mark, without waiting: a mark that is lost only costs space.
+func (p *proposer) finish(ctx context.Context, choice Version, value []byte) (outcome, error) {
+	accepted, mark := newRecord(choice, value), choice
+	mark.ballot = decided
+	choice.Stamp, choice.ballot = p.base.successor(), ballot{}
+	if err := p.data.raise(ctx, newRecord(choice, value), p.seenData, nil); err != nil {
+		return undecided, err
+	}
+	if row, err := p.accept.Router.Route(ctx, p.accept.at); err == nil {
+		put := Request{Op: OpRaise, Epoch: row.Epoch, Key: p.accept.key, Record: newRecord(mark, nil), Expect: accepted.Version}
+		for _, peer := range newView(p.accept.Env, row.At(p.accept.at)).peers {
+			raiseOne(peer.drive, put, maxRaiseTries, func(Reply) {})
+		}
+	}
+	return p.verdict(choice.Stamp, choice.Winners), nil
+}
+
+func (r register) fetchRetrying(ctx context.Context) (record Record, seen view, err error) {
+	err = r.step(ctx, r.at, func(row *rangetable.Row, attempt int) (err error) {
+		record, seen, err = r.fetch(ctx, row, attempt)
+		return err
+	})
+	return record, seen, err
+}
+
+func (s Stamp) less(o Stamp) bool {
+	switch {
+	case s.Time != o.Time:
+		return s.Time < o.Time
+	case s.Writer != o.Writer:
+		return s.Writer < o.Writer
+	}
+	return s.Step < o.Step
+}
