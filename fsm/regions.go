@@ -1,0 +1,123 @@
+package fsm
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/kinetickv/kinetickv/rangetable"
+)
+
+// Standing is a region's place in the cluster. It only ever rises, so regions
+// agree on it by passing their lists around.
+type Standing int
+
+// The standings.
+const (
+	Active Standing = iota
+	// Retiring regions hand over their ranges and lend no more drives.
+	Retiring
+	Retired
+	// Evicted regions are refused. Their heir takes over their rows.
+	Evicted
+)
+
+func (s Standing) String() string {
+	return nameOf(int(s), "active", "retiring", "retired", "evicted")
+}
+
+func nameOf(i int, names ...string) string {
+	if i < 0 || i >= len(names) {
+		return fmt.Sprintf("unknown(%d)", i)
+	}
+	return names[i]
+}
+
+// Region is one region of the cluster.
+type Region struct {
+	Name      string  `msgpack:"name"`
+	ID        uint16  `msgpack:"id"` // part of every epoch that it issues; never reused
+	Latitude  float64 `msgpack:"latitude"`
+	Longitude float64 `msgpack:"longitude"`
+	// Servers are where it was first reached. Gossip knows where they are now.
+	Servers  []Server `msgpack:"servers"`
+	Standing Standing `msgpack:"standing,omitempty"`
+	Heir     string   `msgpack:"heir,omitempty"`
+}
+
+// Server is a metadata server and its msgpack port.
+type Server struct {
+	Name string `msgpack:"name"`
+	Addr string `msgpack:"addr"`
+}
+
+// Gone reports whether the region has left the cluster, one way or the other.
+func (r Region) Gone() bool { return r.Standing >= Retired }
+
+func (s *State) regionIndex(name string) (int, bool) {
+	return slices.BinarySearchFunc(s.Regions, name, func(r Region, name string) int { return strings.Compare(r.Name, name) })
+}
+
+// FindRegion returns the region of that name.
+func (s *State) FindRegion(name string) (Region, bool) {
+	if i, ok := s.regionIndex(name); ok {
+		return s.Regions[i], true
+	}
+	return Region{}, false
+}
+
+// Standing returns a region's standing. One that is not known yet is Active.
+func (s *State) Standing(name string) Standing {
+	region, _ := s.FindRegion(name)
+	return region.Standing
+}
+
+// MergeRegions adds regions, and raises standings.
+type MergeRegions struct {
+	Regions []Region `msgpack:"regions"`
+}
+
+// News reports whether merging would change s.
+func (c MergeRegions) News(s *State) bool {
+	return slices.ContainsFunc(c.Regions, func(r Region) bool {
+		known, ok := s.FindRegion(r.Name)
+		return !ok || r.Standing > known.Standing || r.ID != known.ID
+	})
+}
+
+func (s *State) mergeRegions(regions []Region) error {
+	for _, r := range regions {
+		i, known := s.regionIndex(r.Name)
+		taken := slices.IndexFunc(s.Regions, func(o Region) bool { return o.ID == r.ID })
+		switch {
+		case r.Name == "" || r.ID == 0:
+			return fmt.Errorf("%w: a region needs a name and an id", ErrInvalid)
+		case known && taken != i, !known && taken >= 0:
+			return fmt.Errorf("%w: region %s with id %d clashes with a known region", ErrInvalid, r.Name, r.ID)
+		case !known:
+			s.Regions = slices.Insert(s.Regions, i, r)
+		case r.Standing > s.Regions[i].Standing:
+			s.Regions[i].Standing, s.Regions[i].Heir = r.Standing, r.Heir
+			if r.Standing == Evicted {
+				s.evicted(r.Name)
+			}
+		}
+	}
+	return nil
+}
+
+// evicted takes back what a region borrowed. A region that learns of its own
+// eviction gives up everything, and fences its drives without erasing them.
+func (s *State) evicted(name string) {
+	if name != s.Region {
+		s.releaseLoans(func(l Loan) bool { return l.Region == name })
+		return
+	}
+	s.Table, s.Jobs, s.Unplaced = rangetable.Table{}, nil, nil
+	clear(s.Ranges)
+	for _, d := range s.Drives {
+		shelved := *d
+		shelved.Use, shelved.Epoch, shelved.Untrimmed = Shelved, s.issue(), false
+		s.putDrive(&shelved)
+	}
+}

@@ -1,0 +1,149 @@
+package fsm
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/kinetickv/kinetickv/rangetable"
+)
+
+// Advance records that a job has finished a step, and changes the row if the
+// next step calls for that.
+type Advance struct {
+	Job     JobID  `msgpack:"job"`
+	From    Step   `msgpack:"from"`
+	Copied  uint64 `msgpack:"copied"`
+	Now     int64  `msgpack:"now"`
+	Outcome string `msgpack:"outcome,omitempty"`
+}
+
+func (s *State) advance(c *Advance) error {
+	return s.changeJob(c.Job, c.From, func(job *Job) error {
+		job.Progress, job.Outcome = Progress{Copied: c.Copied}, cmp.Or(c.Outcome, job.Outcome)
+		if job.Step == Borrow {
+			return s.afterBorrow(job)
+		}
+		row := s.OwnedRow(job.Span)
+		if row == nil {
+			return fmt.Errorf("%w: region %s no longer owns %v", ErrStale, s.Region, job.Span)
+		}
+		switch job.Step {
+		case Seed:
+			s.join(job, row.Clone())
+			job.Step = Copy
+			return nil
+		case Copy:
+			s.leave(job, row, c.Now)
+		case Confirm:
+			s.note(job.Span.Start, func(r *Range) { r.Why, r.Moved, r.Scrubbed = job.Reason, c.Now, c.Now })
+		case Compare:
+			if s.caughtUp(job, row); job.Kind == Scrub {
+				job.Step = Verify
+				return nil
+			}
+		case Verify:
+			s.note(job.Span.Start, func(r *Range) { r.Scrubbed = c.Now })
+		}
+		job.Step, job.Ended = Done, c.Now
+		return nil
+	})
+}
+
+func (j *Job) drives() []rangetable.Drive {
+	drives := make([]rangetable.Drive, len(j.Plan))
+	for i, t := range j.Plan {
+		drives[i] = t.Drive
+	}
+	return drives
+}
+
+func (s *State) afterBorrow(job *Job) error {
+	if rangetable.Index(job.drives(), 0) >= 0 {
+		return fmt.Errorf("%w: job %d still lacks a drive", ErrInvalid, job.ID)
+	}
+	if job.Step = Seed; job.Kind == Place {
+		job.Step = Confirm
+		s.Unplaced = slices.DeleteFunc(s.Unplaced, func(span rangetable.Span) bool { return span == job.Span })
+		s.publish(&rangetable.Row{Span: job.Span, Owner: s.Region, Drives: job.drives()})
+	}
+	return nil
+}
+
+// join names both sets of drives, so that operations need a majority of each.
+func (s *State) join(job *Job, row *rangetable.Row) {
+	row.Targets, row.SplitAt = job.drives(), job.SplitAt
+	for i, target := range row.Targets {
+		for j := range row.Drives {
+			switch old := &row.Drives[j]; {
+			case old.ID == target.ID:
+				row.Targets[i] = *old
+			case old.WWN == target.WWN:
+				// An erased drive is back as a target. At the row's epoch it would also
+				// answer for the copy that it has lost.
+				old.Lost = true
+			}
+		}
+	}
+	s.publish(row)
+}
+
+// leave names the targets alone. A split leaves the lower half where it was.
+func (s *State) leave(job *Job, joint *rangetable.Row, now int64) {
+	row := joint.Clone()
+	row.Span, row.Owner = job.Moving(), cmp.Or(job.NewOwner, row.Owner)
+	row.Drives, row.Targets, row.SplitAt = row.Targets, nil, ""
+	if i := slices.IndexFunc(row.Drives, func(d rangetable.Drive) bool { return d.Region == row.Owner }); i > 0 {
+		row.Drives[0], row.Drives[i] = row.Drives[i], row.Drives[0]
+	}
+	notes := s.Notes(job.Span.Start)
+	notes.Why, notes.Moved, notes.Uneven = job.Reason, now, true
+	halves := []*rangetable.Row{row}
+	if job.SplitAt != "" {
+		notes.Demand = decay(slices.Clone(notes.Demand), KeepAll/2)
+		lower := joint.At(rangetable.Position{Key: job.Span.Start}).Clone()
+		halves = append(halves, lower)
+	}
+	for _, half := range halves {
+		s.note(half.Span.Start, func(r *Range) {
+			*r = notes
+			r.Start = half.Span.Start
+		})
+		s.publish(half)
+	}
+}
+
+// caughtUp clears Behind on the drives that were not away again during the job.
+func (s *State) caughtUp(job *Job, old *rangetable.Row) {
+	row, changed := old.Clone(), false
+	for _, t := range job.Plan {
+		if i := rangetable.Index(row.Drives, t.Drive.ID); i >= 0 && row.Drives[i].Behind && row.Drives[i].Absences == t.Drive.Absences {
+			row.Drives[i].Behind, changed = false, true
+		}
+	}
+	if changed {
+		s.publish(row)
+	}
+	s.note(job.Span.Start, func(r *Range) { r.Uneven = changed })
+}
+
+// Abort ends a job, and leaves the range on the drives that it had. That is safe
+// at any step, because they stay part of every quorum until the move is done.
+type Abort struct {
+	Job JobID  `msgpack:"job"`
+	Why string `msgpack:"why"`
+	Now int64  `msgpack:"now"`
+}
+
+func (s *State) abort(c *Abort) error {
+	return s.changeJob(c.Job, "", func(job *Job) error {
+		if old := s.OwnedRow(job.Span); old != nil && len(old.Targets) > 0 {
+			row := old.Clone()
+			row.Targets, row.SplitAt = nil, ""
+			s.publish(row)
+			s.note(job.Span.Start, func(r *Range) { r.Uneven = true })
+		}
+		job.Step, job.Ended, job.Outcome = Aborted, c.Now, c.Why
+		return nil
+	})
+}
