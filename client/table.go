@@ -1,0 +1,148 @@
+package client
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/replica"
+	"github.com/kinetickv/kinetickv/rangetable"
+)
+
+// MaxValueSize is the most bytes that a value may have.
+const MaxValueSize = replica.MaxValueSize
+
+// Table reads and writes one table. A key is any bytes, from one up to the
+// cluster's limit. It is safe for concurrent use.
+type Table struct {
+	c    *Client
+	name string
+}
+
+// Item is a key with its value.
+type Item struct {
+	Key     []byte
+	Value   []byte
+	Version Version
+}
+
+// Table returns the table of that name. If there is none, its methods fail with
+// ErrNoTable.
+func (c *Client) Table(name string) *Table { return &Table{c: c, name: name} }
+
+// Get returns a key's value, or ErrNotFound.
+func (t *Table) Get(ctx context.Context, key []byte, options ...ReadOption) (Item, error) {
+	consistency := consistencyOf(options)
+	if err := consistency.check(); err != nil {
+		return Item{}, err
+	}
+	var entry replica.Entry
+	err := t.run(ctx, key, func(op *operation, store replica.Store, routing rangetable.Key) (err error) {
+		if consistency == Nearest {
+			entry, err = store.ReadNearest(ctx, routing)
+		} else {
+			entry, err = store.Read(ctx, routing)
+		}
+		t.c.accesses.add(op.row, consistency.demand())
+		return err
+	})
+	if err != nil {
+		return Item{}, err
+	}
+	if !entry.Version.Live() {
+		return Item{}, ErrNotFound
+	}
+	return itemOf(key, entry), nil
+}
+
+func (c Consistency) demand() fsm.Demand {
+	if c == Nearest {
+		return fsm.Demand{Nearest: 1}
+	}
+	return fsm.Demand{Strong: 1}
+}
+
+func itemOf(key []byte, entry replica.Entry) Item {
+	if entry.Value == nil {
+		entry.Value = []byte{}
+	}
+	return Item{Key: key, Value: entry.Value, Version: Version(entry.Version.Token())}
+}
+
+// Put stores a value, and returns once it is durable on a majority of its drives.
+// It keeps neither key nor value.
+func (t *Table) Put(ctx context.Context, key, value []byte, options ...WriteOption) (Version, error) {
+	if len(value) > MaxValueSize {
+		return "", fmt.Errorf("%w: the value has %d bytes, and the limit is %d", ErrInvalid, len(value), MaxValueSize)
+	}
+	version, err := t.write(ctx, key, replica.Change{Value: value}, options)
+	if err != nil {
+		return "", err
+	}
+	return Version(version.Token()), nil
+}
+
+// Delete removes a key. Without a condition, it is no error if there is none.
+func (t *Table) Delete(ctx context.Context, key []byte, options ...WriteOption) error {
+	_, err := t.write(ctx, key, replica.Change{Delete: true}, options)
+	return err
+}
+
+func (t *Table) write(ctx context.Context, key []byte, change replica.Change, options []WriteOption) (version replica.Version, err error) {
+	var o writeOptions
+	for _, option := range options {
+		option.applyWrite(&o)
+	}
+	cond, err := o.condition(change)
+	if err != nil {
+		return version, err
+	}
+	change.Everywhere = o.waitAll
+	err = t.run(ctx, key, func(op *operation, store replica.Store, routing rangetable.Key) (err error) {
+		if cond != nil {
+			version, err = store.Swap(ctx, routing, *cond, change)
+		} else {
+			version, err = store.Write(ctx, routing, change)
+		}
+		t.c.accesses.add(op.row, fsm.Demand{Writes: 1})
+		return err
+	})
+	return version, err
+}
+
+// run does one operation on a key. If the table turns out to have been dropped
+// and made again, and nothing was written, it starts over in the new one.
+func (t *Table) run(ctx context.Context, key []byte, do func(*operation, replica.Store, rangetable.Key) error) error {
+	if len(key) == 0 {
+		return fmt.Errorf("%w: the key is empty", ErrInvalid)
+	}
+	if err := t.c.checkLength("key", key); err != nil {
+		return err
+	}
+	return publicError(ctx, t.withEntry(ctx, func(table *tableEntry) error {
+		op, store := t.c.begin(ctx, table)
+		return do(op, store, table.routing(key))
+	}))
+}
+
+func (t *Table) withEntry(ctx context.Context, do func(*tableEntry) error) error {
+	table, err := t.c.resolve(ctx, t.name)
+	if err != nil {
+		return err
+	}
+	if err = do(table); err != nil {
+		if class, _ := classOf(err); class == ErrNoTable { //nolint:errorlint // classes are never wrapped
+			if again := t.c.tables.Load().usable(t.name); again != nil {
+				return do(again)
+			}
+		}
+	}
+	return err
+}
+
+func (c *Client) checkLength(what string, key []byte) error {
+	if len(key) > c.keyLimit {
+		return fmt.Errorf("%w: the %s has %d bytes, and the limit is %d", ErrInvalid, what, len(key), c.keyLimit)
+	}
+	return nil
+}

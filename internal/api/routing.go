@@ -1,0 +1,115 @@
+// Package api is the methods of a server's msgpack port: their names, their
+// messages, and a Caller that finds a server to answer them.
+//
+// Messages are maps, so a later version can add fields. Names are kept for good.
+package api
+
+import (
+	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/rangetable"
+)
+
+// Method names a call, and ties its arguments to its result.
+type Method[A, R any] string
+
+// Header is part of every call's arguments but those of the data methods.
+type Header struct {
+	// Cluster, if set, makes a server of another cluster refuse the call.
+	Cluster string `msgpack:"cluster,omitempty"`
+	// Region is the one that should answer; the default is the server's own.
+	Region string `msgpack:"region,omitempty"`
+	// Hops counts the servers that have passed the call on.
+	Hops int `msgpack:"hops,omitempty"`
+}
+
+// Head gives access to the Header that a message embeds.
+func (h *Header) Head() *Header { return h }
+
+// Headed is a pointer to a message with a Header.
+type Headed[A any] interface {
+	*A
+	Head() *Header
+}
+
+// Empty is a result with nothing to say.
+type Empty struct{}
+
+// What a client that talks to the drives itself needs from a server.
+const (
+	Hello          Method[Header, HelloResult]            = "hello"
+	Lookup         Method[LookupArgs, LookupResult]       = "lookup"
+	Report         Method[ReportArgs, Empty]              = "report"
+	Pressure       Method[KeyArgs, PressureResult]        = "pressure"
+	FenceCatalogue Method[CatalogueArgs, CatalogueResult] = "fence_catalogue"
+)
+
+// HelloResult introduces the cluster.
+type HelloResult struct {
+	Cluster  string       `msgpack:"cluster"`
+	Region   string       `msgpack:"region"`
+	Server   string       `msgpack:"server"`
+	KeyLimit int          `msgpack:"key_limit"`
+	Regions  []fsm.Region `msgpack:"regions"`
+	// DriveIdentity and DriveKey open the drives for reading and writing.
+	DriveIdentity int64  `msgpack:"drive_identity"`
+	DriveKey      []byte `msgpack:"drive_key"`
+}
+
+// LookupArgs asks for the row at a routing key. The answer is a hint, which the
+// drives' fence checks, unless Current is set.
+type LookupArgs struct {
+	Header
+	rangetable.Position
+	// NewerThan makes a follower whose row is no newer ask its leader.
+	NewerThan rangetable.Epoch `msgpack:"newer_than,omitempty"`
+	// Current makes the call fail rather than give less than the region has committed.
+	Current bool `msgpack:"current,omitempty"`
+}
+
+// The kinds of answer to a lookup.
+const (
+	Original = "original"
+	Backup   = "backup"
+	Referral = "referral"
+)
+
+// LookupResult is a row, or else the region to ask.
+type LookupResult struct {
+	Kind string          `msgpack:"kind"`
+	Row  *rangetable.Row `msgpack:"row,omitempty"`
+	// Nearby are other rows, to spare the client further lookups.
+	Nearby []*rangetable.Row `msgpack:"nearby,omitempty"`
+	// Notes come from the owner, with Current.
+	Notes *fsm.Range `msgpack:"notes,omitempty"`
+	// Owner is set in a referral, if the server knows one.
+	Owner *fsm.Region `msgpack:"owner,omitempty"`
+}
+
+// ReportArgs counts accesses to ranges that the region owns.
+type ReportArgs struct {
+	Header
+	Accesses []fsm.Access `msgpack:"accesses"`
+}
+
+// KeyArgs names a range by a routing key in it.
+type KeyArgs struct {
+	Header
+	Key rangetable.Key `msgpack:"key"`
+}
+
+// PressureResult tells a writer that met a full drive whether to wait.
+type PressureResult struct {
+	Relief bool   `msgpack:"relief"`
+	Why    string `msgpack:"why"`
+}
+
+// CatalogueArgs asks a region to fence its ranges at a catalogue generation.
+type CatalogueArgs struct {
+	Header
+	Generation uint64 `msgpack:"generation"`
+}
+
+// CatalogueResult is the spans that no client with an older catalogue can use.
+type CatalogueResult struct {
+	Fenced []rangetable.Span `msgpack:"fenced"`
+}

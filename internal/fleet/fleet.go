@@ -1,0 +1,149 @@
+// Package fleet connects the replication protocol to real drives: it is the
+// replica.Env of clients and servers, and knows how each drive has been answering.
+package fleet
+
+import (
+	"context"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/kinetickv/kinetickv/internal/replica"
+	"github.com/kinetickv/kinetickv/kineticctl"
+	"github.com/kinetickv/kinetickv/rangetable"
+)
+
+// forgetAfter is how long a drive may go unused before it is dropped.
+const forgetAfter = 10 * time.Minute
+
+// Config says who is asking the drives, and from where.
+type Config struct {
+	Identity int64
+	Key      []byte
+	Timeout  time.Duration // for one request
+	// Distance is to a region, in kilometres.
+	Distance func(region string) float64
+}
+
+// Fleet holds one connection for each drive in use. It is safe for concurrent use.
+type Fleet struct {
+	cfg Config
+
+	mu     sync.RWMutex
+	drives map[address]*Drive
+	swept  time.Duration
+	closed bool
+}
+
+type address struct {
+	id   rangetable.DriveID
+	addr string
+}
+
+// New returns a fleet that has dialled nothing yet.
+func New(cfg Config) *Fleet { return &Fleet{cfg: cfg, drives: map[address]*Drive{}} }
+
+// Drive implements replica.Env.
+func (f *Fleet) Drive(ref *rangetable.Drive) replica.Drive { return f.Open(ref) }
+
+// Open returns the drive that a row refers to.
+func (f *Fleet) Open(ref *rangetable.Drive) *Drive {
+	key := address{ref.ID, ref.Addr}
+	f.mu.RLock()
+	d := f.drives[key]
+	f.mu.RUnlock()
+	if d != nil {
+		return d
+	}
+	distance := f.cfg.Distance(ref.Region)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if d = f.drives[key]; d == nil {
+		f.sweep()
+		d = newDrive(kineticctl.Config{Addr: ref.Addr, WWN: ref.WWN, Identity: f.cfg.Identity, Key: f.cfg.Key, Timeout: f.cfg.Timeout}, distance)
+		if f.drives[key] = d; f.closed {
+			_ = d.Raw.Close() // it has no connection yet
+		}
+	}
+	return d
+}
+
+// sweep drops unused drives. Whoever still holds one can go on using it, and its
+// connection closes itself when idle.
+func (f *Fleet) sweep() {
+	if now() < f.swept+forgetAfter {
+		return
+	}
+	f.swept = now()
+	for key, d := range f.drives {
+		if d.pending.Load() == 0 && now()-time.Duration(d.progress.Load()) > forgetAfter {
+			delete(f.drives, key)
+		}
+	}
+}
+
+// Drain waits until the drives that are answering have nothing pending, or ctx ends.
+func (f *Fleet) Drain(ctx context.Context) {
+	const poll = time.Millisecond
+	for f.busy() && ctx.Err() == nil {
+		time.Sleep(poll)
+	}
+}
+
+func (f *Fleet) busy() bool {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	for _, d := range f.drives {
+		if d.pending.Load() > 0 && !d.failedLately() {
+			return true
+		}
+	}
+	return false
+}
+
+// Close fails what is pending, and all later requests.
+func (f *Fleet) Close() {
+	f.mu.Lock()
+	f.closed = true
+	drives := f.drives
+	f.drives = map[address]*Drive{}
+	f.mu.Unlock()
+	for _, d := range drives {
+		_ = d.Raw.Close() // pending requests carry the error
+	}
+}
+
+// Now implements replica.Env.
+func (f *Fleet) Now() time.Time { return time.Now() }
+
+// Random implements replica.Env. The generator is seeded by the operating system.
+func (f *Fleet) Random() uint64 { return rand.Uint64() }
+
+// NewSignal implements replica.Env.
+func (f *Fleet) NewSignal() replica.Signal { return make(signal, 1) }
+
+type signal chan struct{}
+
+func (s signal) Notify() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+func (s signal) Wait(ctx context.Context, timeout time.Duration) (bool, error) {
+	var expired <-chan time.Time
+	if timeout > 0 {
+		timer := time.NewTimer(timeout)
+		defer timer.Stop()
+		expired = timer.C
+	}
+	select {
+	case <-s:
+		return true, nil
+	case <-expired:
+		return false, nil
+	case <-ctx.Done():
+		return false, ctx.Err()
+	}
+}
