@@ -143,7 +143,7 @@ func TestListingDropsVanishedKeys(t *testing.T) {
 		d := connect(t, f.Addr)
 		load(t, d, "a", "b", "c", "d", "e", "f", "g", "h")
 		f.setHook(func(_ *session, r *request) bool {
-			if kv := r.Body.KeyValue; kv != nil && !strings.Contains("de", string(kv.Key)) {
+			if kv := r.Body.KeyValue; kv != nil && string(kv.Key) != "d" && string(kv.Key) != "e" {
 				delete(f.records, string(kv.Key))
 			}
 			return false

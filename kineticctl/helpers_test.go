@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -197,7 +198,7 @@ func listAll(t *testing.T, d *kineticctl.Drive, r kineticctl.Range, versions boo
 		if last := page.Entries[len(page.Entries)-1].Key; r.Reverse {
 			r.End = last
 		} else {
-			r.Start = append(last, 0)
+			r.Start = slices.Concat(last, []byte{0})
 		}
 	}
 }

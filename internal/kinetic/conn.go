@@ -12,9 +12,10 @@ import (
 const (
 	// DefaultTimeout is a connection's Timeout unless it is given one.
 	DefaultTimeout = 10 * time.Second
-	// MaxCalls and MaxCallBytes bound a connection's unfinished calls, queued
-	// or sent. Beyond either, Send returns ErrQueueFull.
-	MaxCalls     = 16 << 10
+	// MaxCalls bounds a connection's unfinished calls, queued or sent. Beyond
+	// it, Send returns ErrQueueFull.
+	MaxCalls = 16 << 10
+	// MaxCallBytes likewise bounds their keys and values.
 	MaxCallBytes = 128 << 20
 
 	// maxOutstanding applies to reads, and to writes, where a drive announces

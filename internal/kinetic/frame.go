@@ -9,9 +9,10 @@ import (
 )
 
 const (
-	// MaxEnvelopeSize and MaxValueSize bound the two parts of a frame.
+	// MaxEnvelopeSize bounds the protobuf part of a frame.
 	MaxEnvelopeSize = 1 << 20
-	MaxValueSize    = 1 << 20
+	// MaxValueSize bounds the value that follows it.
+	MaxValueSize = 1 << 20
 	// MaxCommandSize is the largest command that fits a signed envelope.
 	MaxCommandSize = MaxEnvelopeSize - 64
 
