@@ -1,6 +1,7 @@
 package drive
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/kinetickv/kinetickv/internal/drive/store"
@@ -145,7 +146,8 @@ func (d *Drive) erase(pin []byte) error {
 	d.publish(factorySettings())
 	d.journal.add("erased")
 	d.cfg.Logger.Warn("drive erased", "wwn", d.WWN())
-	if err := d.store.Compact(d.ctx, store.Span{}); err != nil {
+	// A damaged file cannot be compacted, but the engine soon drops it unread.
+	if err := d.store.Compact(d.ctx, store.Span{}); err != nil && !errors.Is(err, store.ErrDamaged) {
 		return fmt.Errorf("the drive is erased, but its old files remain: %w", err)
 	}
 	return nil

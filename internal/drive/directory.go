@@ -194,7 +194,7 @@ func (d *directory) writeFile(path string, data []byte) error {
 	if err != nil {
 		return err
 	}
-	_, err = f.Write(data)
+	_, err = f.Write(slices.Clone(data)) // a vfs.File may scribble on its argument
 	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return err
 	}

@@ -132,7 +132,8 @@ func (s *Store) Erase() error {
 }
 
 // DeleteRange durably removes the first records of span, at most limit of
-// them. It returns the key to go on from, or nil when done.
+// them. It returns the key to go on from, or nil when done. If it meets a
+// damaged header it removes the whole span.
 func (s *Store) DeleteRange(span Span, limit int) (next []byte, err error) {
 	err = s.commitAlone(func() ([]engine.Op, int64, error) {
 		used, count := s.used.Load(), 0
@@ -146,6 +147,10 @@ func (s *Store) DeleteRange(span Span, limit int) (next []byte, err error) {
 			used -= h.cost(key)
 			return true
 		})
+		if errors.Is(err, ErrDamaged) {
+			// Sizes beyond the damage cannot be read, so count what stays.
+			return deleteSpan(span), s.usageOutside(span, used), nil
+		}
 		if count == 0 {
 			return nil, used, err
 		}
@@ -155,6 +160,23 @@ func (s *Store) DeleteRange(span Span, limit int) (next []byte, err error) {
 		return nil, err
 	}
 	return next, nil
+}
+
+// usageOutside adds up the records that are not in span. If it cannot read
+// them all, it returns fallback.
+func (s *Store) usageOutside(span Span, fallback int64) (used int64) {
+	add := func(_ engine.View, key []byte, h *header) bool {
+		used += h.cost(key)
+		return true
+	}
+	err := s.scan(Span{End: append([]byte{}, span.Start...)}, false, add)
+	if err == nil && span.End != nil {
+		err = s.scan(Span{Start: span.End}, false, add)
+	}
+	if err != nil {
+		return fallback
+	}
+	return used
 }
 
 // commitAlone durably commits a change that needs almost no space, between

@@ -230,10 +230,15 @@ func (m *Mutation) redundant(stored *slot) bool {
 
 func (g *group) emit(c *change) {
 	h := headerOf(&c.Record)
-	if c.Delete {
+	switch {
+	case c.Delete && c.before.damage != nil:
+		// Pebble looks beneath the deletion of a key, but not of a range.
+		g.ops = append(g.ops, deleteSpan(Span{Start: c.Key, End: After(c.Key)})...)
+		return
+	case c.Delete:
 		h = header{}
 		g.ops = append(g.ops, engine.Op{Kind: engine.Delete, Key: engineKey(kindHeader, c.Key)})
-	} else {
+	default:
 		const varints = 16
 		buf := make([]byte, 0, 2+varints+len(c.Key)+len(h.version)+len(h.tag)+len(h.inline))
 		key := append(append(buf, kindHeader), c.Key...)

@@ -25,6 +25,8 @@ const (
 	// Pebble charges memtables to its cache.
 	maxMemTables = 4
 	maxOpenFiles = 512
+	// Pebble makes writes wait once level 0 is this deep.
+	maxSublevels = 48
 
 	// complaintInterval spaces out errors, which Pebble retries without pause.
 	complaintInterval = 10 * time.Second
@@ -55,20 +57,24 @@ func (o Options) pebble(log *logger) *pebble.Options {
 		MemTableStopWritesThreshold: maxMemTables,
 		MaxOpenFiles:                maxOpenFiles,
 		L0CompactionThreshold:       4,
-		L0StopWritesThreshold:       48,
+		L0StopWritesThreshold:       maxSublevels,
 		LBaseMaxBytes:               max(8*memTable, 64<<20),
 		FlushDelayDeleteRange:       10 * time.Second,
-		CompactionConcurrencyRange:  func() (int, int) { return 1, 2 },
+		CompactionConcurrencyRange:  func() (int, int) { return 2, 2 },
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { log.Errorf("background work: %v", err) },
 			// Without this handler, damage ends the process.
 			DataCorruption: func(info pebble.DataCorruptionInfo) {
+				log.damageSeen.Store(true)
 				log.Errorf("damaged file %s: %v", info.Path, info.Details)
 			},
 		},
 	}
 	opts.TargetFileSizes[0] = max(memTable/4, 2<<20)
 	opts.Experimental.SpanPolicyFunc = splitByKind
+	// The default scheduler less its 100 ms ticker, which keeps an idle drive
+	// awake. Flushes and finished compactions still start the next compaction.
+	opts.Experimental.CompactionScheduler = pebble.NewConcurrencyLimitSchedulerWithNoPeriodicGrantingForTest()
 	opts.Levels[0] = pebble.LevelOptions{ // the other levels inherit these
 		FilterPolicy: bloom.FilterPolicy(10),
 		// Capacity counts logical bytes, so compression would buy no room.
@@ -87,11 +93,12 @@ func splitByKind(start []byte) (pebble.SpanPolicy, []byte, error) {
 	return pebble.SpanPolicy{}, []byte{start[0] + 1}, nil
 }
 
-// logger passes Pebble's messages to slog and catches its failed commits.
+// logger passes Pebble's messages to slog and notes its failures.
 type logger struct {
 	log           *slog.Logger
 	lastComplaint atomic.Int64 // Unix nanoseconds
 	commitFailure atomic.Pointer[error]
+	damageSeen    atomic.Bool
 }
 
 func (l *logger) Infof(format string, args ...any) {

@@ -11,6 +11,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -63,7 +64,7 @@ func (d *DB) View() (engine.View, error) {
 // Commit implements engine.Engine. Once the log has failed every commit fails,
 // and views stay at the last good state.
 func (d *DB) Commit(ops []engine.Op, sync bool) error {
-	if err := d.failure(); err != nil {
+	if err := errors.Join(d.failure(), d.checkBacklog()); err != nil {
 		return err
 	}
 	if err := errors.Join(d.apply(ops, sync), d.failure()); err != nil {
@@ -75,12 +76,31 @@ func (d *DB) Commit(ops []engine.Op, sync bool) error {
 	d.current = next
 	d.mu.Unlock()
 	previous.Release()
+	d.shedDamage(ops)
 	return nil
+}
+
+// shedDamage hastens range deletes on a damaged store. Scans trip over a damaged
+// file even when all its keys are deleted, and Pebble drops such a file unread
+// only once the deletion has been flushed.
+func (d *DB) shedDamage(ops []engine.Op) {
+	if d.log.damageSeen.Load() && slices.ContainsFunc(ops, func(op engine.Op) bool { return op.Kind == engine.DeleteRange }) {
+		_, _ = d.db.AsyncFlush() // FlushDelayDeleteRange is the fallback
+	}
 }
 
 func (d *DB) failure() error {
 	if err := d.log.commitFailure.Load(); err != nil {
 		return *err
+	}
+	return nil
+}
+
+// checkBacklog refuses a commit that might wait for ever: Pebble cannot compact
+// through a damaged block, and holds writes back when it falls far behind.
+func (d *DB) checkBacklog() error {
+	if d.log.damageSeen.Load() && d.db.Metrics().Levels[0].Sublevels >= maxSublevels-2*maxMemTables {
+		return fmt.Errorf("%w and keeps the store from compacting; replace the drive", engine.ErrDamaged)
 	}
 	return nil
 }
@@ -92,7 +112,7 @@ func (d *DB) apply(ops []engine.Op, sync bool) error {
 		size += framing + len(ops[i].Key) + len(ops[i].Value) + len(ops[i].End)
 	}
 	batch := d.db.NewBatchWithSize(size)
-	defer batch.Close()
+	defer func() { _ = batch.Close() }() // fails only if closed twice
 	for i := range ops {
 		if err := add(batch, &ops[i]); err != nil {
 			return err
