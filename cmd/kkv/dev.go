@@ -1,0 +1,142 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/kinetickv/kinetickv/internal/cli/show"
+	"github.com/kinetickv/kinetickv/internal/config"
+	"github.com/kinetickv/kinetickv/internal/demo"
+	"github.com/kinetickv/kinetickv/internal/dev"
+	"github.com/kinetickv/kinetickv/internal/topology"
+)
+
+type devCommand struct {
+	opts            dev.Options
+	capacity        config.Size
+	processes, demo bool
+	policy          *policyFlags
+}
+
+func newDevCommand() *cobra.Command {
+	d := new(devCommand)
+	cmd := &cobra.Command{
+		Use:   "dev [--demo [FOLDER]]",
+		Short: "Run a whole cluster on this machine",
+		Long: `Run a whole cluster on loopback until interrupted. It prints a line that starts with
+"ready" once it serves, and writes client.yaml, members.json and logs/ in its directory.
+The same --dir brings back the same cluster, with its ports, data and flags.
+
+With --demo it instead stores FOLDER's files (or generated records), kills a drive and a
+Raft leader, waits for a recovery and a split, checks every byte, and exits.`,
+		Example: `  kkv dev
+  kkv dev --dir /tmp/five --regions 5 --processes
+  kkv dev --demo ~/src/project`,
+		Args: arguments(0, 1),
+		RunE: d.run,
+	}
+	// The shape's flags stay 0 unless given, so that an existing directory can fill them in.
+	flags := cmd.Flags()
+	flags.StringVar(&d.opts.Dir, "dir", "kkv-dev", "`directory` of the cluster")
+	flags.IntVar(&d.opts.Regions, "regions", 0, fmt.Sprintf("regions (default %d)", dev.DefaultRegions))
+	flags.IntVar(&d.opts.Nodes, "nodes", 0, fmt.Sprintf("metadata servers in each region (default %d)", dev.DefaultNodes))
+	flags.IntVar(&d.opts.Drives, "drives", 0, fmt.Sprintf("drives in each region (default %d)", dev.DefaultDrives))
+	flags.IntVar(&d.opts.Ranges, "ranges", 0, "ranges that each region starts with (default: one for every six drives)")
+	flags.Var(&d.capacity, "drive-capacity", fmt.Sprintf("size of each drive (default %v)", config.Size(dev.DefaultCapacity)))
+	flags.BoolVar(&d.opts.Standard, "standard", false, "run the drives without extensions")
+	flags.BoolVar(&d.processes, "processes", false, "run each member as a child process, which stays dead when killed")
+	flags.BoolVar(&d.demo, "demo", false, "run the demonstration, in a temporary directory unless --dir is given")
+	config.MarkPath(flags, "dir")
+	d.policy = addPolicyFlags(cmd)
+	return cmd
+}
+
+func (d *devCommand) run(cmd *cobra.Command, args []string) (err error) {
+	if len(args) > 0 && !d.demo {
+		return usageError("unexpected argument %q; only --demo takes a folder", args[0])
+	}
+	if err := refuseZero(cmd.Flags(), "regions", "nodes", "drives", "ranges", "drive-capacity"); err != nil {
+		return err
+	}
+	if d.opts.Policy, err = d.policy.policy(); err != nil {
+		return err
+	}
+	d.opts.DriveCapacity, d.opts.NoJobRate = int64(d.capacity), d.policy.noJobRate()
+	if err := d.opts.Check(); err != nil {
+		return usageError("%w", err)
+	}
+	if d.processes || d.demo {
+		if d.opts.Binary, err = os.Executable(); err != nil {
+			return err
+		}
+	}
+	if d.demo {
+		return d.runDemo(cmd, args)
+	}
+	return d.serve(cmd)
+}
+
+func (d *devCommand) serve(cmd *cobra.Command) error {
+	ctx, began := cmd.Context(), time.Now()
+	d.opts.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+	cluster, err := dev.Start(ctx, d.opts)
+	if _, misfit := errors.AsType[dev.ShapeError](err); misfit {
+		return usageError("%w", err)
+	} else if err != nil && errors.Is(err, ctx.Err()) {
+		return nil // interrupted while it started, and stopped cleanly
+	} else if err != nil {
+		return err
+	}
+	reportReady(ctx, cmd.OutOrStdout(), cluster, time.Since(began))
+	<-ctx.Done()
+	return cluster.Close()
+}
+
+func reportReady(ctx context.Context, w io.Writer, cluster *dev.Cluster, took time.Duration) {
+	kinds, regions := map[string]int{}, map[string]bool{}
+	for _, m := range cluster.Members() {
+		kinds[m.Kind]++
+		regions[m.Region] = true
+	}
+	fmt.Fprintf(w, "ready in %.1fs with %s, %s and %s; Ctrl-C stops it\n  export KKV_CONFIG=%s\n",
+		took.Seconds(), show.Count(len(regions), "region"), show.Count(kinds[dev.Server], "server"), show.Count(kinds[dev.Drive], "drive"),
+		shellWord(filepath.Join(cluster.Dir(), topology.ClientFile)))
+	if status, err := cluster.Status(ctx); err == nil && status.Unavailable > 0 {
+		for _, problem := range status.Problems {
+			fmt.Fprintln(w, "problem:", show.Text(problem))
+		}
+	}
+}
+
+func (d *devCommand) runDemo(cmd *cobra.Command, args []string) (err error) {
+	cmd.LocalNonPersistentFlags().VisitAll(func(flag *pflag.Flag) {
+		switch flag.Name {
+		case "demo", "dir", "processes", "standard":
+		default:
+			if flag.Changed {
+				err = cmp.Or(err, usageError("--demo shapes its own cluster, and takes no --%s", flag.Name))
+			}
+		}
+	})
+	if err != nil {
+		return err
+	}
+	o := demo.Options{Binary: d.opts.Binary, Standard: d.opts.Standard, Out: cmd.OutOrStdout()}
+	if cmd.Flags().Changed("dir") {
+		o.Dir = d.opts.Dir
+	}
+	if len(args) > 0 {
+		o.Folder = args[0]
+	}
+	return demo.Run(cmd.Context(), o)
+}

@@ -1,0 +1,84 @@
+package dev
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os/exec"
+	"path/filepath"
+
+	"github.com/kinetickv/kinetickv/server"
+)
+
+// The shape of a new cluster, where Options leave it open.
+const (
+	DefaultRegions  = 3
+	DefaultNodes    = 3
+	DefaultDrives   = 6
+	DefaultCapacity = 64 << 20
+)
+
+const (
+	maxNodes    = 9
+	maxDrives   = 256
+	minCapacity = 64 << 10
+	driveMemory = 8 << 20
+)
+
+// Options describe a cluster. Zero values take what Dir already has, or else the
+// defaults. Policy may change from run to run; the shape may not.
+type Options struct {
+	Dir string
+	// Nodes, Drives and Ranges are for each region.
+	Regions, Nodes, Drives, Ranges int
+	DriveCapacity                  int64
+	// Standard drives offer no extensions.
+	Standard bool
+	Policy   server.Policy
+	// NoJobRate lifts a limit that an earlier run set.
+	NoJobRate bool
+	// Binary, if set, is the kkv that runs each member as a child process.
+	Binary string
+	// Logger hears of members that end by themselves or are killed from outside.
+	// It may be nil. Members log to files: see Member.Log.
+	Logger *slog.Logger
+}
+
+// ShapeError means that the options describe no possible cluster, or another than Dir has.
+type ShapeError struct{ error }
+
+// Check reports what is wrong with the options, whatever Dir holds.
+func (o Options) Check() error {
+	switch {
+	case o.Dir == "":
+		return errors.New("a development cluster needs a directory")
+	case o.DriveCapacity != 0 && o.DriveCapacity < minCapacity:
+		return fmt.Errorf("drive-capacity must be at least %s", size(minCapacity))
+	}
+	return cmp.Or(within("regions", o.Regions, len(cities)), within("nodes", o.Nodes, maxNodes),
+		within("drives", o.Drives, maxDrives), within("ranges", o.Ranges, maxDrives), o.Policy.Check())
+}
+
+func within(name string, n, limit int) error {
+	if n < 0 || n > limit {
+		return fmt.Errorf("%s is %d, and must be from 1 to %d", name, n, limit)
+	}
+	return nil
+}
+
+// complete makes the paths absolute, so that an argv works from anywhere.
+func (o *Options) complete() (err error) {
+	if err := o.Check(); err != nil {
+		return err
+	}
+	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	if o.Dir, err = filepath.Abs(o.Dir); err != nil || o.Binary == "" {
+		return err
+	}
+	if o.Binary, err = exec.LookPath(o.Binary); err != nil {
+		return err
+	}
+	o.Binary, err = filepath.Abs(o.Binary)
+	return err
+}
