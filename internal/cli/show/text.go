@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
+	"unicode/utf16"
 	"unicode/utf8"
 )
 
@@ -36,4 +37,25 @@ func Lines(s string) string {
 		s = s[size:]
 	}
 	return out.String()
+}
+
+var lineBreaks = strings.NewReplacer("\n", `\n`, "\t", `\t`)
+
+// Line is Lines with line ends and tabs escaped as well.
+func Line(s string) string { return lineBreaks.Replace(Lines(s)) }
+
+// JSON escapes the characters in encoded JSON that a terminal would not show. The
+// standard encoder leaves some of them, such as the one-byte start of an escape sequence.
+func JSON(encoded []byte) []byte {
+	out := make([]byte, 0, len(encoded))
+	for _, r := range string(encoded) {
+		if r < 0x7f || unicode.IsGraphic(r) {
+			out = utf8.AppendRune(out, r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			out = fmt.Appendf(out, `\u%04x`, unit)
+		}
+	}
+	return out
 }
