@@ -22,13 +22,14 @@ type policyFlags struct {
 
 func addPolicyFlags(cmd *cobra.Command) *policyFlags {
 	p := &policyFlags{flags: cmd.Flags()}
-	choiceFlag(cmd, &p.backup, "backup", "", "deferred keeps one copy until its drive reaches --split-at (default immediate)", "immediate", "deferred")
+	choiceFlag(cmd, &p.backup, "backup", "", "deferred keeps one copy until its drive reaches --split-at", "immediate", "deferred")
 	p.flags.Var(&p.splitAt, "split-at", "how full a drive gets before its range splits (default 80%)")
 	p.flags.Var(&p.deadAfter, "dead-after", "how long a drive may be silent before it is replaced (default 10m; in dev 10s)")
-	choiceFlag(cmd, &p.placement, "placement", "", "where backups go (default optimal)", "optimal", "paper")
+	choiceFlag(cmd, &p.placement, "placement", "", "where backups go", "optimal", "paper")
 	p.flags.Var(&p.scrubEvery, "scrub-every", "time between two scrubs of a range (default 7d; in dev 10m)")
 	p.flags.Var(&p.jobRate, "job-rate", "bytes a second that each move may copy (default 0: no limit)")
 	p.flags.Var(&p.scrubRate, "scrub-rate", "bytes a second that a scrub may read (default 32MiB)")
+	p.backup, p.placement = "", "" // unless given, init and dev keep what the cluster has
 	return p
 }
 
@@ -67,8 +68,7 @@ func requireFlags(flags *pflag.FlagSet, names ...string) error {
 }
 
 func addLogLevelFlag(cmd *cobra.Command, level *string) {
-	*level = "info"
-	choiceFlag(cmd, level, "log-level", "", "the least that is logged", "debug", "info", "warn", "error")
+	choiceFlag(cmd, level, "log-level", "", "the least that is logged", "info", "debug", "warn", "error")
 }
 
 // roleLogger logs to standard error. Standard output is kept for the line that says
