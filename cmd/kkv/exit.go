@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/config"
+	"github.com/kinetickv/kinetickv/internal/rpc"
 )
 
 // Exit codes. Scripts depend on them.
@@ -25,16 +27,26 @@ type exitError struct {
 
 func (e exitError) Unwrap() error { return e.error }
 
-// usageError formats an error that makes kkv exit with the code for wrong usage.
-func usageError(format string, args ...any) error {
-	return exitError{exitUsage, fmt.Errorf(format, args...)}
+func exitWith(code int, format string, args ...any) error {
+	return exitError{code, fmt.Errorf(format, args...)}
 }
+
+// usageError formats an error that makes kkv exit with the code for wrong usage.
+func usageError(format string, args ...any) error { return exitWith(exitUsage, format, args...) }
 
 func exitCode(err error) int {
 	if exit, ok := errors.AsType[exitError](err); ok {
 		return exit.code
 	}
-	if _, ok := errors.AsType[*config.Error](err); ok {
+	_, inConfig := errors.AsType[*config.Error](err)
+	switch code := rpc.CodeOf(err); {
+	case errors.Is(err, client.ErrOutcomeUnknown), code == rpc.CodeOutcomeUnknown:
+		return exitUnknown
+	case errors.Is(err, client.ErrNotFound), errors.Is(err, client.ErrNoTable), code == rpc.CodeNotFound:
+		return exitNotFound
+	case errors.Is(err, client.ErrConflict), code == rpc.CodeConflict:
+		return exitConflict
+	case errors.Is(err, client.ErrInvalid), code == rpc.CodeInvalid, inConfig:
 		return exitUsage
 	}
 	return exitFailed

@@ -14,6 +14,8 @@ import (
 	"github.com/kinetickv/kinetickv/internal/config"
 )
 
+func init() { cobra.EnableCommandSorting = false } // help lists commands in the order of use
+
 // run executes one command line and returns its exit code.
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	root := newRootCommand()
@@ -55,6 +57,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 condition failed,
   kkv put greeting hello
   kkv get greeting
   kkv status`,
+		Version:       buildVersion().Version,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		// Subcommands must not set this hook: theirs would replace it.
@@ -67,8 +70,30 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 condition failed,
 	}
 	root.PersistentFlags().String(config.FileFlag, "", "YAML `file` of settings, keyed by flag name")
 	root.SetFlagErrorFunc(explainFlagError)
-	addGroup(root, "Run a cluster:")
+	root.SetVersionTemplate("kkv {{.Version}}\n")
+	root.SetHelpCommand(newHelpCommand())
+	addGroup(root, "Run a cluster:", newDevCommand(), newInitCommand(), newServerCommand(), withDriveAdmin(newDriveCommand()))
+	addGroup(root, "Read and write:", newPutCommand(), newGetCommand(), newDelCommand(), newScanCommand(), newTableCommand())
+	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newRegionCommand())
+	root.AddCommand(newSimCommand(), newVersionCommand())
 	return root
+}
+
+// newHelpCommand differs from cobra's in that it fails on an unknown topic.
+func newHelpCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "help [COMMAND]",
+		Short:   "Explain a command",
+		Example: "  kkv help table create",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			topic, rest, _ := cmd.Root().Find(args)
+			if err := noSuchCommand(topic, rest); err != nil {
+				return usageError("%w", err)
+			}
+			topic.InitDefaultHelpFlag()
+			return topic.Help()
+		},
+	}
 }
 
 func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {

@@ -134,6 +134,7 @@ func TestBadFiles(t *testing.T) {
 		"wait-all: perhaps":                "neither true nor false",
 		"servers:\n\t- a:1":                ":2: found character that cannot start any token (indent with spaces",
 		"limit: 1\nregion: z\xfcrich":      ":2: this line is not valid Unicode",
+		"limit: 1\nregion:\u00a0a":         ":2: this line has a no-break",
 		"\x7fELF":                          ":1: this line holds the control character U+007F",
 		strings.Repeat("[", 100_000):       "depth",
 		strings.Repeat("#", maxFileSize+1): "larger than 4MiB",

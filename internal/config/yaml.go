@@ -41,7 +41,12 @@ func parseFile(path string) (*yaml.Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	decoder := yaml.NewDecoder(bytes.NewReader(blankLine.ReplaceAll(text, nil)))
+	text = blankLine.ReplaceAll(text, nil)
+	if at := falseSpace.FindIndex(text); at != nil {
+		line := 1 + bytes.Count(text[:at[0]], []byte("\n"))
+		return nil, errorAt(path, line, "this line has a no-break or wide space where YAML needs a plain one")
+	}
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
 	var root *yaml.Node
 	for {
 		var document yaml.Node
@@ -61,7 +66,9 @@ func parseFile(path string) (*yaml.Node, error) {
 
 var (
 	// blankLine matches white space that editors hide and YAML trips over, such as a lone tab.
-	blankLine   = regexp.MustCompile(`(?m)^[\t\p{Zs}]+$`)
+	blankLine = regexp.MustCompile(`(?m)^[\t\p{Zs}]+$`)
+	// falseSpace matches what pasting from a web page leaves in an indent or around a key.
+	falseSpace  = regexp.MustCompile(`(?m)^[ -]*(?:[\w-]+:)?[^\P{Zs} ]|^[ -]*[\w-]+[^\P{Zs} ]+:`)
 	libraryLine = regexp.MustCompile(`(?s)^line (\d+): (.*)`)
 )
 
