@@ -11,6 +11,8 @@ import (
 	"slices"
 	"strings"
 
+	"go.yaml.in/yaml/v3"
+
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/config"
@@ -79,11 +81,11 @@ func Existing(dir string) (*Cluster, error) {
 
 // Load reads and checks a cluster's two files.
 func Load(clusterFile, secretFile string) (*Cluster, error) {
+	if err := checkFormat(clusterFile); err != nil {
+		return nil, err
+	}
 	c := new(Cluster)
 	err := config.ReadYAML(clusterFile, c)
-	if c.Format > format { // which explains any unknown key
-		return nil, fmt.Errorf("%s has format %d, and this version of kkv reads format %d", clusterFile, c.Format, format)
-	}
 	if err != nil {
 		return nil, err
 	}
@@ -94,6 +96,16 @@ func Load(clusterFile, secretFile string) (*Cluster, error) {
 		return nil, fmt.Errorf("the secret of cluster %s: %w", c.ID, err)
 	}
 	return c, nil
+}
+
+// checkFormat comes first, as a later format would explain any unknown key.
+func checkFormat(path string) error {
+	var head struct{ Format int }
+	text, err := config.ReadText(path)
+	if err == nil && yaml.Unmarshal(text, &head) == nil && head.Format > format {
+		return fmt.Errorf("%s has format %d, and this version of kkv reads format %d", path, head.Format, format)
+	}
+	return err
 }
 
 func readSecret(path string) ([]byte, error) {
