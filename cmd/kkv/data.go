@@ -78,6 +78,7 @@ func newPutCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		s.wrote = true
 		version, err := table.Put(ctx, key, value, write.options(s.cmd)...)
 		if err != nil {
 			return err
@@ -159,6 +160,7 @@ func newDelCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		s.wrote = true
 		if err := table.Delete(ctx, key, write.options(s.cmd)...); err != nil {
 			return err
 		}

@@ -234,7 +234,7 @@ func (j *rangeJob) run(ctx context.Context, s *session, op *operator, owner stri
 		return &plan, fmt.Errorf("job %s was aborted: %s", name, job.Outcome)
 	}
 	if !s.wantsJSON() {
-		s.linef("Job %s is done: %s", name, cmp.Or(job.Outcome, show.Bytes(job.Copied)+" copied"))
+		s.linef("Job %s is done: %s.", name, cmp.Or(job.Outcome, show.Bytes(job.Copied)+" had to be copied"))
 	}
 	return &plan, s.flush()
 }

@@ -20,6 +20,8 @@ const (
 	// devClientFile is what `kkv dev` writes when it is given no --dir.
 	devClientFile  = "kkv-dev/client.yaml"
 	defaultTimeout = 10 * time.Second
+	// readLinger lets a client report its accesses, without waiting on a drive that has frozen.
+	readLinger = 300 * time.Millisecond
 )
 
 // session is one run of a command that talks to a cluster: the flags that all such
@@ -33,6 +35,7 @@ type session struct {
 	consistency, keyEncoding string
 	timeout                  config.Duration
 	deadline                 time.Time // of the latest step
+	wrote                    bool
 	closers                  []func()
 }
 
@@ -96,8 +99,8 @@ func (s *session) step() (context.Context, context.CancelFunc) {
 	return context.WithDeadline(s.cmd.Context(), s.deadline)
 }
 
-// close ends the connections. After a success it waits for that, within the timeout,
-// since a client that closes lets writes reach their third copy.
+// close ends the connections. After a success it waits for that: briefly after a read,
+// and within the timeout after a write, which may yet reach its third copy.
 func (s *session) close(wait bool) {
 	closed := make(chan struct{})
 	go func() {
@@ -106,10 +109,14 @@ func (s *session) close(wait bool) {
 			closer()
 		}
 	}()
+	linger := readLinger
+	if s.wrote {
+		linger = time.Until(s.deadline)
+	}
 	if wait {
 		select {
 		case <-closed:
-		case <-time.After(time.Until(s.deadline)):
+		case <-time.After(linger):
 		}
 	}
 }
@@ -119,8 +126,11 @@ func (s *session) explain(err error) error {
 	if err == nil {
 		return nil
 	}
-	words := strings.NewReplacer(context.DeadlineExceeded.Error(), fmt.Sprintf("no answer within %v", s.timeout),
-		context.Canceled.Error(), "interrupted")
+	late := "no answer in time" // some shorter limit, perhaps a server's
+	if time.Until(s.deadline) <= 0 {
+		late = fmt.Sprintf("no answer within %v", s.timeout)
+	}
+	words := strings.NewReplacer(context.DeadlineExceeded.Error(), late, context.Canceled.Error(), "interrupted")
 	return exitWith(exitCode(err), "%s", words.Replace(err.Error()))
 }
 

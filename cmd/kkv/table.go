@@ -53,6 +53,7 @@ func newTableCreateCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		s.wrote = true
 		info, err := c.CreateTable(ctx, args[0], options)
 		if err != nil {
 			return err
@@ -125,6 +126,7 @@ Without one it exits 5, and running it again finishes the drop.`,
 		if err != nil {
 			return err
 		}
+		s.wrote = true
 		if err := c.DropTable(ctx, args[0]); err != nil {
 			return err
 		}

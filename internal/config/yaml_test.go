@@ -33,7 +33,7 @@ func TestReadYAML(t *testing.T) {
 func TestReadYAMLIsStrict(t *testing.T) {
 	for text, want := range map[string]string{
 		"sites:\n- name: a\n  drivse: 1":  `kkv.yaml:3: unknown key "drivse"; did you mean "drives"?`,
-		"named:\n  x: {nmae: a}":          `:2: unknown key "nmae"; did you mean "name"?`,
+		"named:\n  x: {namr: a}":          `:2: unknown key "namr"; did you mean "name"?`,
 		"sites:\n- name: a\n  name: b":    `:3: duplicate key "name"`,
 		"sites: a":                        ":1: sites must be a list",
 		"sites: [a]":                      ":1: an item of sites must hold lines",
