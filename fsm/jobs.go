@@ -36,8 +36,9 @@ func (k Kind) Moves() bool { return k != CatchUp && k != Scrub }
 // Step is what a job is doing. Each step is safe to repeat.
 //
 //	move:   Borrow -> Seed -> (join) -> Copy -> (leave) -> Done
+//	split:  the same, with Measure before Seed unless it was told where to cut
 //	place:  Borrow -> (first row) -> Confirm -> Done
-//	repair: Compare -> Verify (scrub only) -> Done
+//	repair: Compare -> Done
 //
 // Any step may lead to Aborted.
 type Step string
@@ -45,11 +46,11 @@ type Step string
 // The steps.
 const (
 	Borrow  Step = "borrow"
+	Measure Step = "measure"
 	Seed    Step = "seed"
 	Copy    Step = "copy"
 	Confirm Step = "confirm"
 	Compare Step = "compare"
-	Verify  Step = "verify"
 	Done    Step = "done"
 	Aborted Step = "aborted"
 )
@@ -131,6 +132,7 @@ func (s *State) startJob(c *Job) error {
 	job.ID, job.Step, job.Progress = s.LastJob, Borrow, Progress{}
 	if !job.Kind.Moves() {
 		job.Step = Compare
+		s.note(job.Span.Start, func(r *Range) { r.Uneven = false })
 	}
 	s.Jobs = append(s.Jobs, &job)
 	return nil
@@ -152,18 +154,25 @@ func (s *State) checkPlan(job *Job) error {
 			continue
 		}
 		twice := slices.ContainsFunc(job.Plan[:i], func(o Target) bool { return o.Drive.ID == t.Drive.ID })
-		if twice || t.New() || job.SplitAt != "" || rangetable.Index(row.Drives, t.Drive.ID) < 0 {
+		if twice || t.New() || job.Kind == Split || rangetable.Index(row.Drives, t.Drive.ID) < 0 {
 			return fmt.Errorf("%w: the plan cannot keep drive %s", ErrInvalid, t.Drive.Name)
 		}
 	}
 	switch {
 	case len(job.Plan) == 0:
 		return fmt.Errorf("%w: a job needs a plan", ErrInvalid)
-	case (job.Kind == Split) != (job.SplitAt != ""), job.Kind == Split && (job.SplitAt == job.Span.Start || !job.Span.Contains(job.SplitAt)):
-		return fmt.Errorf("%w: %+q is not inside %v", ErrInvalid, string(job.SplitAt), job.Span)
+	case job.SplitAt != "":
+		return job.checkCut()
 	case job.NewOwner != "" && (!regions[job.NewOwner] || !regions[s.Region] || job.Kind != Handover):
 		// The old owner has to keep the row, or nobody might be left to pass it on.
 		return fmt.Errorf("%w: both owners must hold a copy in a handover", ErrInvalid)
+	}
+	return nil
+}
+
+func (j *Job) checkCut() error {
+	if j.Kind != Split || j.NewOwner != "" || j.SplitAt == j.Span.Start || !j.Span.Contains(j.SplitAt) {
+		return fmt.Errorf("%w: %v cannot be split at %+q", ErrInvalid, j.Span, string(j.SplitAt))
 	}
 	return nil
 }

@@ -60,7 +60,7 @@ func (s *State) reserve(c *Reserve) error {
 			best = d
 		}
 	}
-	if best == nil || s.Standing(s.Region) != Active {
+	if best == nil || (s.Standing(s.Region) != Active && c.Loan.Region != s.Region) {
 		return fmt.Errorf("%w in region %s", ErrNoSpare, s.Region)
 	}
 	s.Clock = max(s.Clock, c.After)

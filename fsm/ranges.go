@@ -18,8 +18,10 @@ type Range struct {
 	Moved int64  `msgpack:"moved,omitempty"`
 	// Scrubbed is when the copies' checksums were last verified.
 	Scrubbed int64 `msgpack:"scrubbed,omitempty"`
-	// Uneven means that a fence may have cut off some write's third copy.
+	// Uneven means that a fence or a partition may have cut off some write's third copy.
 	Uneven bool `msgpack:"uneven,omitempty"`
+	// Damaged is a drive whose copy has to be replaced, if the row still names it.
+	Damaged rangetable.DriveID `msgpack:"damaged,omitempty"`
 }
 
 // Demand counts one region's accesses to a range, by kind.
@@ -43,6 +45,20 @@ func (s *State) note(start rangetable.Key, change func(*Range)) {
 	notes.Demand = slices.Clone(notes.Demand)
 	change(&notes)
 	s.Ranges[start] = &notes
+}
+
+// Doubt marks as Uneven the owned ranges with a copy in a region that was cut off.
+type Doubt struct {
+	Region string `msgpack:"region"`
+}
+
+func (s *State) doubt(c *Doubt) error {
+	for _, row := range s.Owned() {
+		if row.Involves(c.Region) {
+			s.note(row.Span.Start, func(r *Range) { r.Uneven = true })
+		}
+	}
+	return nil
 }
 
 // KeepAll is the Count.Keep that decays nothing.

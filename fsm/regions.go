@@ -1,6 +1,7 @@
 package fsm
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -15,7 +16,7 @@ type Standing int
 // The standings.
 const (
 	Active Standing = iota
-	// Retiring regions hand over their ranges and lend no more drives.
+	// Retiring regions hand over their ranges and lend to no other region.
 	Retiring
 	Retired
 	// Evicted regions are refused. Their heir takes over their rows.
@@ -40,7 +41,10 @@ type Region struct {
 	Latitude  float64 `msgpack:"latitude"`
 	Longitude float64 `msgpack:"longitude"`
 	// Servers are where it was first reached. Gossip knows where they are now.
-	Servers  []Server `msgpack:"servers"`
+	Servers []Server `msgpack:"servers"`
+	// Group is random, and chosen when its Raft group forms. It keeps a region that
+	// was rebuilt from nothing from issuing rows over those that it has forgotten.
+	Group    uint64   `msgpack:"group,omitempty"`
 	Standing Standing `msgpack:"standing,omitempty"`
 	Heir     string   `msgpack:"heir,omitempty"`
 }
@@ -81,7 +85,7 @@ type MergeRegions struct {
 func (c MergeRegions) News(s *State) bool {
 	return slices.ContainsFunc(c.Regions, func(r Region) bool {
 		known, ok := s.FindRegion(r.Name)
-		return !ok || r.Standing > known.Standing || r.ID != known.ID
+		return !ok || r.Standing > known.Standing || r.ID != known.ID || (r.Group != 0 && r.Group != known.Group)
 	})
 }
 
@@ -96,7 +100,11 @@ func (s *State) mergeRegions(regions []Region) error {
 			return fmt.Errorf("%w: region %s with id %d clashes with a known region", ErrInvalid, r.Name, r.ID)
 		case !known:
 			s.Regions = slices.Insert(s.Regions, i, r)
-		case r.Standing > s.Regions[i].Standing:
+		case r.Group != 0 && s.Regions[i].Group != 0 && r.Group != s.Regions[i].Group:
+			return fmt.Errorf("%w: region %s has lost its servers' data and started afresh; evict it, and add it under a new name", ErrInvalid, r.Name)
+		}
+		s.Regions[i].Group = cmp.Or(s.Regions[i].Group, r.Group)
+		if r.Standing > s.Regions[i].Standing {
 			s.Regions[i].Standing, s.Regions[i].Heir = r.Standing, r.Heir
 			if r.Standing == Evicted {
 				s.evicted(r.Name)

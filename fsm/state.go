@@ -65,6 +65,7 @@ type Command struct {
 	Amend          *Amend          `msgpack:"amend,omitempty"`
 	Adopt          *Adopt          `msgpack:"adopt,omitempty"`
 	RaiseCatalogue *RaiseCatalogue `msgpack:"raise_catalogue,omitempty"`
+	Doubt          *Doubt          `msgpack:"doubt,omitempty"`
 	Count          *Count          `msgpack:"count,omitempty"`
 
 	StartJob   *Job        `msgpack:"start_job,omitempty"`
@@ -128,6 +129,8 @@ func (s *State) dispatch(c Command) error {
 		return s.adopt(c.Adopt)
 	case c.RaiseCatalogue != nil:
 		return s.raiseCatalogue(c.RaiseCatalogue)
+	case c.Doubt != nil:
+		return s.doubt(c.Doubt)
 	case c.Count != nil:
 		return s.count(c.Count)
 	case c.StartJob != nil:

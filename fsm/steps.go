@@ -16,6 +16,8 @@ type Advance struct {
 	Copied  uint64 `msgpack:"copied"`
 	Now     int64  `msgpack:"now"`
 	Outcome string `msgpack:"outcome,omitempty"`
+	// SplitAt is what Measure found.
+	SplitAt rangetable.Key `msgpack:"split_at,omitempty"`
 }
 
 func (s *State) advance(c *Advance) error {
@@ -29,6 +31,9 @@ func (s *State) advance(c *Advance) error {
 			return fmt.Errorf("%w: region %s no longer owns %v", ErrStale, s.Region, job.Span)
 		}
 		switch job.Step {
+		case Measure:
+			job.Step, job.SplitAt = Seed, c.SplitAt
+			return job.checkCut()
 		case Seed:
 			s.join(job, row.Clone())
 			job.Step = Copy
@@ -39,11 +44,8 @@ func (s *State) advance(c *Advance) error {
 			s.note(job.Span.Start, func(r *Range) { r.Why, r.Moved, r.Scrubbed = job.Reason, c.Now, c.Now })
 		case Compare:
 			if s.caughtUp(job, row); job.Kind == Scrub {
-				job.Step = Verify
-				return nil
+				s.note(job.Span.Start, func(r *Range) { r.Scrubbed = c.Now })
 			}
-		case Verify:
-			s.note(job.Span.Start, func(r *Range) { r.Scrubbed = c.Now })
 		}
 		job.Step, job.Ended = Done, c.Now
 		return nil
@@ -62,7 +64,10 @@ func (s *State) afterBorrow(job *Job) error {
 	if rangetable.Index(job.drives(), 0) >= 0 {
 		return fmt.Errorf("%w: job %d still lacks a drive", ErrInvalid, job.ID)
 	}
-	if job.Step = Seed; job.Kind == Place {
+	switch job.Step = Seed; {
+	case job.Kind == Split && job.SplitAt == "":
+		job.Step = Measure
+	case job.Kind == Place:
 		job.Step = Confirm
 		s.Unplaced = slices.DeleteFunc(s.Unplaced, func(span rangetable.Span) bool { return span == job.Span })
 		s.publish(&rangetable.Row{Span: job.Span, Owner: s.Region, Drives: job.drives()})
@@ -123,8 +128,8 @@ func (s *State) caughtUp(job *Job, old *rangetable.Row) {
 	}
 	if changed {
 		s.publish(row)
+		s.note(job.Span.Start, func(r *Range) { r.Uneven = true })
 	}
-	s.note(job.Span.Start, func(r *Range) { r.Uneven = changed })
 }
 
 // Abort ends a job, and leaves the range on the drives that it had. That is safe
@@ -133,15 +138,22 @@ type Abort struct {
 	Job JobID  `msgpack:"job"`
 	Why string `msgpack:"why"`
 	Now int64  `msgpack:"now"`
+	// Damaged is a drive that the job found to be beyond repair.
+	Damaged rangetable.DriveID `msgpack:"damaged,omitempty"`
 }
 
 func (s *State) abort(c *Abort) error {
 	return s.changeJob(c.Job, "", func(job *Job) error {
-		if old := s.OwnedRow(job.Span); old != nil && len(old.Targets) > 0 {
+		old := s.OwnedRow(job.Span)
+		if old != nil && len(old.Targets) > 0 {
 			row := old.Clone()
 			row.Targets, row.SplitAt = nil, ""
 			s.publish(row)
-			s.note(job.Span.Start, func(r *Range) { r.Uneven = true })
+		}
+		if old != nil {
+			s.note(job.Span.Start, func(r *Range) {
+				r.Uneven, r.Damaged = r.Uneven || job.Step == Copy || job.Step == Compare, cmp.Or(c.Damaged, r.Damaged)
+			})
 		}
 		job.Step, job.Ended, job.Outcome = Aborted, c.Now, c.Why
 		return nil

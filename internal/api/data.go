@@ -1,5 +1,7 @@
 package api
 
+import "time"
+
 // The data methods, which a server runs on the caller's behalf.
 const (
 	Get         Method[GetArgs, GetResult]         = "get"
@@ -17,6 +19,9 @@ const (
 type DataArgs struct {
 	TimeoutMS uint32 `msgpack:"timeout_ms,omitempty"`
 }
+
+// Timeout is 0 for the client's default.
+func (a DataArgs) Timeout() time.Duration { return time.Duration(a.TimeoutMS) * time.Millisecond }
 
 // GetArgs is a read of, or next to, one key.
 type GetArgs struct {

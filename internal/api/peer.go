@@ -25,8 +25,6 @@ type SyncArgs struct {
 	// Rows are the caller's rows that concern the callee. They are sent only after
 	// the two regions' digests of those have differed.
 	Rows []*rangetable.Row `msgpack:"rows,omitempty"`
-	// Prompt asks the callee to call back soon, as its caller has news of drives.
-	Prompt bool `msgpack:"prompt,omitempty"`
 }
 
 // SyncResult is the callee's side.
@@ -42,8 +40,6 @@ type SyncResult struct {
 type RegionReport struct {
 	// Drives has those named by the owner's rows or lent to its jobs.
 	Drives []DriveReport `msgpack:"drives"`
-	// Clock is above the id of every drive that the region had enrolled by then.
-	Clock rangetable.Epoch `msgpack:"clock"`
 	// Spares counts drives that it can lend, and Emptying those that it soon can.
 	Spares   int `msgpack:"spares"`
 	Emptying int `msgpack:"emptying"`
@@ -55,7 +51,9 @@ type DriveReport struct {
 	Addr     string             `msgpack:"addr"`
 	Health   fsm.Health         `msgpack:"health,omitempty"`
 	Absences uint64             `msgpack:"absences,omitempty"`
-	Draining bool               `msgpack:"draining,omitempty"`
+	// Holding means that the region has seen a row that names the drive.
+	Holding  bool `msgpack:"holding,omitempty"`
+	Draining bool `msgpack:"draining,omitempty"`
 	// Epoch is the cluster version that it was last seen at, and Used is from then.
 	Epoch     rangetable.Epoch `msgpack:"epoch"`
 	Used      uint64           `msgpack:"used"`
@@ -76,6 +74,7 @@ type Survey struct {
 	Rows     []*rangetable.Row `msgpack:"rows"`
 	Report   RegionReport      `msgpack:"report"`
 	Jobs     []JobInfo         `msgpack:"jobs"`
+	Deferred bool              `msgpack:"deferred,omitempty"` // its ranges may have one copy by choice
 	Problems []string          `msgpack:"problems"`
 	Warnings []string          `msgpack:"warnings"`
 }
@@ -86,9 +85,10 @@ type EvictArgs struct {
 	Regions []fsm.Region `msgpack:"regions"`
 }
 
-// EvictResult is the region's rows after that.
+// EvictResult is what the region knows after that.
 type EvictResult struct {
-	Rows []*rangetable.Row `msgpack:"rows"`
+	Regions []fsm.Region      `msgpack:"regions"`
+	Rows    []*rangetable.Row `msgpack:"rows"`
 }
 
 // ProbeArgs asks a server for a second opinion on one of its region's drives.

@@ -5,12 +5,18 @@
 package api
 
 import (
+	"strings"
+
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
 // Method names a call, and ties its arguments to its result.
 type Method[A, R any] string
+
+// BetweenServers reports whether only servers call the method. During an upgrade
+// they differ in version, so its unknown arguments are skipped and not refused.
+func (m Method[A, R]) BetweenServers() bool { return strings.Contains(string(m), ".") }
 
 // Header is part of every call's arguments but those of the data methods.
 type Header struct {

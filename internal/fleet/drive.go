@@ -32,6 +32,7 @@ func now() time.Duration { return time.Since(started) + 1 }
 type Drive struct {
 	// Raw is for the commands that the protocol does not use.
 	Raw      *kineticctl.Drive
+	config   kineticctl.Config
 	distance float64
 
 	pending  atomic.Int64
@@ -41,7 +42,7 @@ type Drive struct {
 }
 
 func newDrive(cfg kineticctl.Config, distance float64) *Drive {
-	d := &Drive{Raw: kineticctl.New(cfg), distance: distance}
+	d := &Drive{Raw: kineticctl.New(cfg), config: cfg, distance: distance}
 	d.progress.Store(int64(now()))
 	return d
 }
@@ -105,8 +106,8 @@ func command(req replica.Request) kineticctl.Request {
 		cmd.Op = kineticctl.OpGet
 	case replica.OpVersion:
 		cmd.Op = kineticctl.OpGetVersion
-	case replica.OpRaise:
-		cmd.Op, cmd.Expect, cmd.KeepHigher = kineticctl.OpPut, req.Expect, true
+	case replica.OpRaise, replica.OpReplace:
+		cmd.Op, cmd.Expect, cmd.KeepHigher = kineticctl.OpPut, req.Expect, req.Op == replica.OpRaise
 		cmd.Record = kineticctl.Record{
 			Key: req.Key, Value: req.Record.Value, Version: req.Record.Version, Tag: req.Record.Tag, Algorithm: kineticctl.CRC32C,
 		}

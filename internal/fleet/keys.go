@@ -32,6 +32,9 @@ func (s Secret) text(label string) []byte { return hex.AppendEncode(nil, s.deriv
 // GossipKey encrypts gossip.
 func (s Secret) GossipKey() []byte { return s.derive("gossip") }
 
+// Fingerprint tells secrets apart without giving one away.
+func (s Secret) Fingerprint() []byte { return s.derive("fingerprint")[:8] }
+
 // ErasePIN keeps anyone who reaches a drive from erasing it.
 func (s Secret) ErasePIN() []byte { return s.text("erase") }
 

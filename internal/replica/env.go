@@ -50,7 +50,9 @@ const (
 	// OpRaise stores Record if the key's version is Expect, or else fails with
 	// ErrMismatch. A drive may instead just keep the higher of the two records.
 	OpRaise
-	// OpList returns keys and versions from [Key, End).
+	// OpReplace is OpRaise that always compares, so that it can rewrite a version.
+	OpReplace
+	// OpList returns keys and versions from [Key, End); with no Limit, as many as it can.
 	OpList
 )
 

@@ -57,6 +57,17 @@ func (s Section) Bounds(span rangetable.Span) (start, end []byte) {
 	return s.Key(span.Start), s.Key(span.End)
 }
 
+// SplitKey takes a drive key apart. It is not ok if the key has another layout.
+func SplitKey(key []byte) (s Section, routing rangetable.Key, ok bool) {
+	if len(key) < sectionSize || key[0] != layoutFormat {
+		return s, "", false
+	}
+	return Section(key), rangetable.Key(key[sectionSize:]), true
+}
+
+// AllSections returns the drive keys [start, end) of every table.
+func AllSections() (start, end []byte) { return []byte{layoutFormat}, []byte{layoutFormat + 1} }
+
 // Hashed returns the routing key of a hashed table's key: its XXH64, then the
 // key itself. Jobs thus treat hashed and ordered tables alike.
 func Hashed(key []byte) rangetable.Key {

@@ -154,7 +154,9 @@ func askNearest(ctx context.Context, env Env, row *rangetable.Row, attempt int, 
 	current := *row
 	current.Targets = nil
 	if behind := func(d rangetable.Drive) bool { return d.Behind }; attempt%3 < 2 && slices.ContainsFunc(row.Drives, behind) {
-		current.Drives = slices.DeleteFunc(slices.Clone(row.Drives), behind)
+		if fresh := slices.DeleteFunc(slices.Clone(row.Drives), behind); len(fresh) > 0 {
+			current.Drives = fresh
+		}
 	}
 	seen := newView(env, &current)
 	answered := func(p peer) bool { return p.ok() }

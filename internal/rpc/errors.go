@@ -24,6 +24,7 @@ const (
 	CodeBusy           Code = "busy"
 	CodeNoSpace        Code = "no_space"
 	CodeNoTable        Code = "no_table"
+	CodeCorrupt        Code = "corrupt"
 	CodeInternal       Code = "internal"
 )
 

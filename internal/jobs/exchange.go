@@ -1,0 +1,149 @@
+package jobs
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/api"
+	"github.com/kinetickv/kinetickv/rangetable"
+)
+
+// Regions keep each other's rows by comparing a digest of those that involve both,
+// and swapping the rows when it differs. Nothing is queued, so nothing is lost
+// with a leader, and rows also pass between holders when their owner is gone.
+
+// Shared returns the rows that involve a peer.
+func Shared(s *fsm.State, peer string) []*rangetable.Row {
+	return slices.DeleteFunc(slices.Clone(s.Table.Rows()), func(row *rangetable.Row) bool { return !row.Involves(peer) })
+}
+
+// Digest sums up rows. An epoch names its row, but for the part of it that is left.
+func Digest(rows []*rangetable.Row) (digest uint64) {
+	const prime = 1099511628211
+	for _, row := range rows {
+		digest = (digest ^ uint64(row.Epoch)) * prime
+		for _, b := range []byte(row.Span.Start + "\x00" + row.Span.End) {
+			digest = (digest ^ uint64(b)) * prime
+		}
+	}
+	return digest
+}
+
+// Absorb commits what a peer's lists have that is new here.
+func Absorb(ctx context.Context, w World, regions []fsm.Region, rows []*rangetable.Row) (s *fsm.State, err error) {
+	s = w.State()
+	if merge := (fsm.MergeRegions{Regions: regions}); merge.News(s) {
+		// A clash would come up on every call, so it is kept out of the log.
+		if _, err = s.Apply(fsm.Command{MergeRegions: &merge}); err == nil {
+			s, err = w.Commit(ctx, fsm.Command{MergeRegions: &merge})
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	if news := slices.DeleteFunc(slices.Clone(rows), func(row *rangetable.Row) bool { return !s.Accepts(row) }); len(news) > 0 {
+		return w.Commit(ctx, fsm.Command{Install: &fsm.Install{Rows: news}})
+	}
+	return s, nil
+}
+
+// Answer is a leader's side of a peer's call, but for the report on its drives.
+func Answer(ctx context.Context, w World, call api.SyncArgs) (api.SyncResult, error) {
+	peer := call.Jobs.Region
+	if s := w.State(); s.Standing(peer) == fsm.Evicted {
+		return api.SyncResult{Regions: s.Regions}, nil // which tells it so
+	}
+	s, err := Absorb(ctx, w, call.Regions, call.Rows)
+	if err == nil && call.Jobs.News(s) {
+		s, err = w.Commit(ctx, fsm.Command{Release: &call.Jobs})
+	}
+	if err != nil {
+		return api.SyncResult{}, err
+	}
+	result := api.SyncResult{Regions: s.Regions, Digest: Digest(Shared(s, peer))}
+	for _, theirs := range call.Rows {
+		if theirs == nil {
+			return api.SyncResult{}, fmt.Errorf("%w: a row is missing", fsm.ErrInvalid)
+		}
+		for _, ours := range s.Table.Overlapping(theirs.Span) {
+			if ours.Epoch > theirs.Epoch && len(result.Newer) < 2*MaxRowsPerCall {
+				result.Newer = append(result.Newer, ours)
+			}
+		}
+	}
+	return result, nil
+}
+
+// MaxRowsPerCall keeps a call within a frame even if every bound is a longest key.
+const MaxRowsPerCall = 128
+
+// Exchange is a leader's call on a peer. extra are rows that the peer may know
+// more about although they do not name it.
+func Exchange(ctx context.Context, w World, peer string, extra []*rangetable.Row, call func(api.SyncArgs) (api.SyncResult, error)) (api.RegionReport, error) {
+	s := w.State()
+	ask := func(rows []*rangetable.Row) (api.SyncResult, error) {
+		result, err := call(api.SyncArgs{Regions: s.Regions, Jobs: s.Releasing(), Rows: rows})
+		if err == nil {
+			s, err = Absorb(ctx, w, result.Regions, result.Newer)
+		}
+		return result, err
+	}
+	result, err := ask(extra[:min(len(extra), MaxRowsPerCall)])
+	if err != nil {
+		return api.RegionReport{}, err
+	}
+	if shared := Shared(s, peer); Digest(shared) != result.Digest {
+		for rows := range slices.Chunk(shared, MaxRowsPerCall) {
+			if result, err = ask(rows); err != nil {
+				return api.RegionReport{}, err
+			}
+		}
+	}
+	return result.Report, nil
+}
+
+// Observed is what a leader last saw of one of its drives.
+type Observed struct {
+	Epoch rangetable.Epoch
+	Used  uint64
+	// Untrimmed is the drive's flag at that time, which says whether Used counts.
+	Untrimmed bool
+}
+
+// Report tells an owner about the drives that its rows name or its jobs have
+// borrowed. The empty owner gets all.
+func Report(s *fsm.State, owner string, observed func(rangetable.DriveID) Observed) api.RegionReport {
+	var report api.RegionReport
+	add := func(d *fsm.Drive) {
+		seen := observed(d.ID)
+		report.Drives = append(report.Drives, api.DriveReport{
+			ID: d.ID, Addr: d.Addr, Health: d.Health, Absences: d.Absences, Holding: d.Use == fsm.Holding, Draining: d.Draining,
+			Epoch: seen.Epoch, Used: seen.Used, Capacity: d.Capacity, Untrimmed: d.Untrimmed || seen.Untrimmed,
+		})
+	}
+	for _, d := range s.Drives {
+		switch {
+		case d.Lendable():
+			report.Spares++
+		case d.Use == fsm.Dirty && d.Health == fsm.Up && !d.Draining:
+			report.Emptying++
+		case d.Use == fsm.Reserved && (owner == "" || d.Loan.Region == owner):
+			add(d)
+		}
+	}
+	for _, row := range s.Table.Rows() {
+		for _, ref := range row.All() {
+			if ref.Region != s.Region || (owner != "" && row.Owner != owner) {
+				continue
+			}
+			if d := s.Drive(ref.ID); d != nil && d.Use == fsm.Holding {
+				add(d)
+			} else {
+				report.Drives = append(report.Drives, api.DriveReport{ID: ref.ID, Health: fsm.Wiped, Holding: true})
+			}
+		}
+	}
+	return report
+}
