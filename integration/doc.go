@@ -1,0 +1,7 @@
+// Package integration tests whole clusters, with real processes, sockets and disks.
+// It has no API.
+//
+// Tests that need tools from outside Go have the build tag "system". They skip when
+// their tool is missing, unless the variable CI is set. KKV_TEST_BINARY names a kkv
+// to test in place of one built from this tree.
+package integration
