@@ -15,7 +15,8 @@ const (
 	reportTimeout = time.Second
 	// closeReportTimeout keeps a frozen region from holding up a short-lived program.
 	closeReportTimeout = 250 * time.Millisecond
-	// maxReported bounds one report. The counts only steer placement, so what does
+	// maxReported bounds one report. The counts only steer placement and
+	// purges, and scrubs find what they miss, so what does
 	// not fit or does not arrive is dropped.
 	maxReported = 512
 )
@@ -26,10 +27,10 @@ type accesses struct {
 	home   string
 
 	mu     sync.Mutex
-	counts map[*rangetable.Row]*fsm.Demand
+	counts map[*rangetable.Row]*fsm.Access
 }
 
-func (a *accesses) add(row *rangetable.Row, more fsm.Demand) {
+func (a *accesses) add(row *rangetable.Row, more fsm.Access) {
 	if row == nil {
 		return
 	}
@@ -38,12 +39,12 @@ func (a *accesses) add(row *rangetable.Row, more fsm.Demand) {
 	count := a.counts[row]
 	if count == nil {
 		if a.counts == nil {
-			a.counts = map[*rangetable.Row]*fsm.Demand{}
+			a.counts = map[*rangetable.Row]*fsm.Access{}
 		}
-		count = &fsm.Demand{Region: a.home}
+		count = &fsm.Access{Key: row.Span.Start, Demand: fsm.Demand{Region: a.home}}
 		a.counts[row] = count
 	}
-	*count = count.Plus(more)
+	count.Demand, count.Littered = count.Plus(more.Demand), count.Littered || more.Littered
 }
 
 func (a *accesses) run(ctx context.Context) {
@@ -60,7 +61,7 @@ func (a *accesses) report(ctx context.Context, timeout time.Duration) {
 	byOwner := map[string][]fsm.Access{}
 	for row, count := range counts {
 		if len(byOwner[row.Owner]) < maxReported {
-			byOwner[row.Owner] = append(byOwner[row.Owner], fsm.Access{Key: row.Span.Start, Demand: *count})
+			byOwner[row.Owner] = append(byOwner[row.Owner], *count)
 		}
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)

@@ -17,9 +17,9 @@ const DefaultTable = "default"
 // The catalogue is one record in a reserved table, changed by compare-and-swap.
 // Until the first change there is no record, and firstCatalogue applies.
 const (
-	catalogueTable  replica.TableID = 0
-	catalogueKey    rangetable.Key  = "catalogue"
-	catalogueFormat                 = 1
+	catalogueTable                 = replica.CatalogueTable
+	catalogueKey    rangetable.Key = "catalogue"
+	catalogueFormat                = 1
 )
 
 type catalogue struct {
@@ -86,12 +86,16 @@ func (c *Client) resolve(ctx context.Context, name string) (*tableEntry, error) 
 
 // readCatalogue returns the latest catalogue and the condition for replacing it.
 func (c *Client) readCatalogue(ctx context.Context) (*catalogue, replica.Condition, error) {
-	_, store := c.begin(ctx, nil)
+	op, store := c.begin(ctx, nil)
 	entry, err := store.Read(ctx, catalogueKey)
 	if err != nil {
 		return nil, replica.Condition{}, fmt.Errorf("reading the table catalogue: %w", err)
 	}
 	if !entry.Version.Live() {
+		// Taking a lost catalogue for the first would have every table reclaimed.
+		if op.row.Catalogue > 0 {
+			return nil, replica.Condition{}, fmt.Errorf("%w: the table catalogue is missing", ErrCorrupt)
+		}
 		return firstCatalogue(), replica.Condition{}, nil
 	}
 	latest := new(catalogue)

@@ -55,11 +55,11 @@ func (t *Table) Get(ctx context.Context, key []byte, options ...ReadOption) (Ite
 	return itemOf(key, entry), nil
 }
 
-func (c Consistency) demand() fsm.Demand {
+func (c Consistency) demand() fsm.Access {
 	if c == Nearest {
-		return fsm.Demand{Nearest: 1}
+		return fsm.Access{Demand: fsm.Demand{Nearest: 1}}
 	}
-	return fsm.Demand{Strong: 1}
+	return fsm.Access{Demand: fsm.Demand{Strong: 1}}
 }
 
 func itemOf(key []byte, entry replica.Entry) Item {
@@ -104,7 +104,7 @@ func (t *Table) write(ctx context.Context, key []byte, change replica.Change, op
 		} else {
 			version, err = store.Write(ctx, routing, change)
 		}
-		t.c.accesses.add(op.row, fsm.Demand{Writes: 1})
+		t.c.accesses.add(op.row, fsm.Access{Demand: fsm.Demand{Writes: 1}, Littered: cond != nil || change.Delete})
 		return err
 	})
 	return version, err

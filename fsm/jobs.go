@@ -16,8 +16,9 @@ type JobID uint64
 // Kind says what a job is for.
 type Kind string
 
-// The kinds. Place gives a first range its drives; CatchUp and Scrub repair
-// copies where they are; all the others are the same move.
+// The kinds. Place gives a first range its drives. CatchUp and Scrub repair copies
+// where they are; Purge drops old tombstones and Paxos records, and Reclaim dropped
+// tables. All the others are the same move.
 const (
 	Place     Kind = "place"
 	Recover   Kind = "recover"
@@ -28,10 +29,12 @@ const (
 	Rebalance Kind = "rebalance"
 	CatchUp   Kind = "catch-up"
 	Scrub     Kind = "scrub"
+	Purge     Kind = "purge"
+	Reclaim   Kind = "reclaim"
 )
 
 // Moves reports whether the job changes which drives hold the range.
-func (k Kind) Moves() bool { return k != CatchUp && k != Scrub }
+func (k Kind) Moves() bool { return k != CatchUp && k != Scrub && k != Purge && k != Reclaim }
 
 // Step is what a job is doing. Each step is safe to repeat.
 //
@@ -39,6 +42,8 @@ func (k Kind) Moves() bool { return k != CatchUp && k != Scrub }
 //	split:  the same, with Measure before Seed unless it was told where to cut
 //	place:  Borrow -> (first row) -> Confirm -> Done
 //	repair: Compare -> Done
+//	purge:  Compare -> (seal) -> Seal -> (unseal) -> Compare ... -> Done
+//	reclaim: Delete -> Done
 //
 // Any step may lead to Aborted.
 type Step string
@@ -51,6 +56,8 @@ const (
 	Copy    Step = "copy"
 	Confirm Step = "confirm"
 	Compare Step = "compare"
+	Seal    Step = "seal"
+	Delete  Step = "delete"
 	Done    Step = "done"
 	Aborted Step = "aborted"
 )
@@ -130,9 +137,12 @@ func (s *State) startJob(c *Job) error {
 	s.LastJob++
 	job := *c
 	job.ID, job.Step, job.Progress = s.LastJob, Borrow, Progress{}
-	if !job.Kind.Moves() {
+	if job.Kind == Reclaim {
+		job.Step = Delete
+	} else if !job.Kind.Moves() {
+		// What is noted from here on is news to this job.
 		job.Step = Compare
-		s.note(job.Span.Start, func(r *Range) { r.Uneven = false })
+		s.note(job.Span.Start, func(r *Range) { r.Uneven, r.Littered = false, r.Littered && job.Kind != Purge })
 	}
 	s.Jobs = append(s.Jobs, &job)
 	return nil

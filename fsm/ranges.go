@@ -20,6 +20,14 @@ type Range struct {
 	Scrubbed int64 `msgpack:"scrubbed,omitempty"`
 	// Uneven means that a fence or a partition may have cut off some write's third copy.
 	Uneven bool `msgpack:"uneven,omitempty"`
+	// Lost counts the damaged copies that could not be repaired.
+	Lost int `msgpack:"lost,omitempty"`
+	// Littered means that it may have tombstones or Paxos records, and Purged is
+	// when the last purge ended.
+	Littered bool  `msgpack:"littered,omitempty"`
+	Purged   int64 `msgpack:"purged,omitempty"`
+	// Reclaimed is the catalogue generation whose dropped tables are gone from it.
+	Reclaimed uint64 `msgpack:"reclaimed,omitempty"`
 	// Damaged is a drive whose copy has to be replaced, if the row still names it.
 	Damaged rangetable.DriveID `msgpack:"damaged,omitempty"`
 }
@@ -79,6 +87,8 @@ type Count struct {
 type Access struct {
 	Key    rangetable.Key `msgpack:"key"`
 	Demand `msgpack:",inline"`
+	// Littered means that some were deletes or swaps.
+	Littered bool `msgpack:"littered,omitempty"`
 }
 
 func (s *State) count(c *Count) error {
@@ -90,7 +100,10 @@ func (s *State) count(c *Count) error {
 	for _, access := range c.Accesses {
 		row := s.Table.Lookup(rangetable.Position{Key: access.Key})
 		if _, known := s.FindRegion(access.Region); known && row != nil && row.Owner == s.Region {
-			s.note(row.Span.Start, func(r *Range) { r.add(access.Demand) })
+			s.note(row.Span.Start, func(r *Range) {
+				r.add(access.Demand)
+				r.Littered = r.Littered || access.Littered
+			})
 		}
 	}
 	return nil

@@ -124,6 +124,8 @@ type Amend struct {
 	Span   rangetable.Span    `msgpack:"span"`
 	Epoch  rangetable.Epoch   `msgpack:"epoch"` // of the row being replaced
 	Drives []rangetable.Drive `msgpack:"drives"`
+	// Swept means that every drive has left the last purge's seal.
+	Swept bool `msgpack:"swept,omitempty"`
 }
 
 func (s *State) amend(c *Amend) error {
@@ -132,6 +134,9 @@ func (s *State) amend(c *Amend) error {
 		return fmt.Errorf("%w: the row of %v has changed", ErrStale, c.Span)
 	}
 	row := old.Clone()
+	if c.Swept {
+		row.Sweep = nil
+	}
 	for _, set := range [][]rangetable.Drive{row.Drives, row.Targets} {
 		for i := range set {
 			if j := rangetable.Index(c.Drives, set[i].ID); j >= 0 {
@@ -170,13 +175,13 @@ func (s *State) adopt(c *Adopt) error {
 			// Only the upper half is left of this row, so the split did end.
 			row.Drives = row.Targets
 		}
-		row.Owner, row.Targets, row.SplitAt = s.Region, nil, ""
+		row.Owner, row.Targets, row.SplitAt, row.Sealed = s.Region, nil, "", false
 		for i := range row.Drives {
 			row.Drives[i].Lost = row.Drives[i].Lost || s.Standing(row.Drives[i].Region) == Evicted
 		}
 		s.Clock = max(s.Clock, old.Epoch)
 		s.publish(row)
-		s.note(row.Span.Start, func(r *Range) { r.Why = "inherited from evicted region " + old.Owner })
+		s.note(row.Span.Start, func(r *Range) { r.Why, r.Littered = "inherited from evicted region "+old.Owner, true })
 	}
 	return nil
 }

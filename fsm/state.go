@@ -72,6 +72,8 @@ type Command struct {
 	Borrowed   *Borrowed   `msgpack:"borrowed,omitempty"`
 	Checkpoint *Checkpoint `msgpack:"checkpoint,omitempty"`
 	Advance    *Advance    `msgpack:"advance,omitempty"`
+	SealRange  *SealRange  `msgpack:"seal_range,omitempty"`
+	Unseal     *Unseal     `msgpack:"unseal,omitempty"`
 	Abort      *Abort      `msgpack:"abort,omitempty"`
 	Pace       *Pace       `msgpack:"pace,omitempty"`
 }
@@ -141,6 +143,10 @@ func (s *State) dispatch(c Command) error {
 		return s.checkpoint(c.Checkpoint)
 	case c.Advance != nil:
 		return s.advance(c.Advance)
+	case c.SealRange != nil:
+		return s.seal(c.SealRange)
+	case c.Unseal != nil:
+		return s.unseal(c.Unseal)
 	case c.Abort != nil:
 		return s.abort(c.Abort)
 	case c.Pace != nil:

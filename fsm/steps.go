@@ -16,6 +16,12 @@ type Advance struct {
 	Copied  uint64 `msgpack:"copied"`
 	Now     int64  `msgpack:"now"`
 	Outcome string `msgpack:"outcome,omitempty"`
+	// Lost counts records that are damaged on every copy, and Littered means that
+	// there is something left to purge.
+	Lost     int  `msgpack:"lost,omitempty"`
+	Littered bool `msgpack:"littered,omitempty"`
+	// Catalogue is the generation that a Reclaim has dealt with.
+	Catalogue uint64 `msgpack:"catalogue,omitempty"`
 	// SplitAt is what Measure found.
 	SplitAt rangetable.Key `msgpack:"split_at,omitempty"`
 }
@@ -30,6 +36,7 @@ func (s *State) advance(c *Advance) error {
 		if row == nil {
 			return fmt.Errorf("%w: region %s no longer owns %v", ErrStale, s.Region, job.Span)
 		}
+		s.note(job.Span.Start, func(r *Range) { r.Lost, r.Littered = max(r.Lost, c.Lost), r.Littered || c.Littered })
 		switch job.Step {
 		case Measure:
 			job.Step, job.SplitAt = Seed, c.SplitAt
@@ -43,13 +50,24 @@ func (s *State) advance(c *Advance) error {
 		case Confirm:
 			s.note(job.Span.Start, func(r *Range) { r.Why, r.Moved, r.Scrubbed = job.Reason, c.Now, c.Now })
 		case Compare:
-			if s.caughtUp(job, row); job.Kind == Scrub {
-				s.note(job.Span.Start, func(r *Range) { r.Scrubbed = c.Now })
-			}
+			s.caughtUp(job, row)
+			s.note(job.Span.Start, func(r *Range) { r.compared(job.Kind, c) })
+		case Delete:
+			s.note(job.Span.Start, func(r *Range) { r.Reclaimed = c.Catalogue })
+		case Borrow, Seal, Done, Aborted:
+			return fmt.Errorf("%w: a job does not advance from %s", ErrInvalid, job.Step)
 		}
 		job.Step, job.Ended = Done, c.Now
 		return nil
 	})
+}
+
+func (r *Range) compared(kind Kind, c *Advance) {
+	if kind == Scrub {
+		r.Scrubbed, r.Lost = c.Now, c.Lost
+	} else if kind == Purge {
+		r.Purged = c.Now
+	}
 }
 
 func (j *Job) drives() []rangetable.Drive {
@@ -145,14 +163,15 @@ type Abort struct {
 func (s *State) abort(c *Abort) error {
 	return s.changeJob(c.Job, "", func(job *Job) error {
 		old := s.OwnedRow(job.Span)
-		if old != nil && len(old.Targets) > 0 {
+		if old != nil && (len(old.Targets) > 0 || old.Sealed) {
 			row := old.Clone()
-			row.Targets, row.SplitAt = nil, ""
+			row.Targets, row.SplitAt, row.Sealed = nil, "", false
 			s.publish(row)
 		}
 		if old != nil {
 			s.note(job.Span.Start, func(r *Range) {
-				r.Uneven, r.Damaged = r.Uneven || job.Step == Copy || job.Step == Compare, cmp.Or(c.Damaged, r.Damaged)
+				r.Uneven = r.Uneven || job.Step == Copy || job.Step == Compare || job.Step == Seal
+				r.Littered, r.Damaged = r.Littered || job.Kind == Purge, cmp.Or(c.Damaged, r.Damaged)
 			})
 		}
 		job.Step, job.Ended, job.Outcome = Aborted, c.Now, c.Why

@@ -55,6 +55,27 @@ type Row struct {
 	// Catalogue is the oldest generation of the table catalogue that a client
 	// may use with this row.
 	Catalogue uint64 `msgpack:"catalogue,omitempty"`
+
+	// Sealed means that a purge has the drives to itself. No client uses this epoch.
+	Sealed bool `msgpack:"sealed,omitempty"`
+	// Purges counts the range's purges, and Floor is the highest time of any
+	// tombstone that they dropped.
+	Purges uint64 `msgpack:"purges,omitempty"`
+	Floor  uint64 `msgpack:"floor,omitempty"`
+	// Sweep is the last purge's work, until every drive is known to have done it.
+	Sweep *Sweep `msgpack:"sweep,omitempty"`
+}
+
+// Sweep is a batch of keys that a drive deletes before it leaves the epoch Seal.
+type Sweep struct {
+	Seal Epoch   `msgpack:"seal"`
+	Keys []Swept `msgpack:"keys"`
+}
+
+// Swept is a key whose Paxos records go, and with Tombstone its data record too.
+type Swept struct {
+	Key       []byte `msgpack:"key"` // the drive key of the data record
+	Tombstone bool   `msgpack:"tombstone,omitempty"`
 }
 
 // Clone returns a copy that may be changed.

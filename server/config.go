@@ -80,6 +80,8 @@ type Policy struct {
 	Placement string
 	// ScrubEvery is the time between two scrubs of a range: a week, or with Fast 10 minutes.
 	ScrubEvery time.Duration
+	// PurgeAfter is how long tombstones are kept: an hour, or with Fast 10 seconds.
+	PurgeAfter time.Duration
 	// JobRate limits each move to so many bytes a second: no limit. ScrubRate is the
 	// same for scrubs: 32 MiB.
 	JobRate, ScrubRate uint64
@@ -94,12 +96,13 @@ func (p Policy) Check() error {
 func (p Policy) settings(fast bool) (jobs.Settings, error) {
 	s := jobs.Settings{
 		Deferred: p.Backup == "deferred", SplitAt: cmp.Or(p.SplitAt, 0.8), JobRate: p.JobRate, ScrubRate: cmp.Or(p.ScrubRate, 32<<20),
-		DeadAfter: 10 * time.Minute, ScrubEvery: 7 * 24 * time.Hour, HalfLife: 10 * time.Minute,
+		DeadAfter: 10 * time.Minute, ScrubEvery: 7 * 24 * time.Hour, HalfLife: 10 * time.Minute, PurgeAfter: time.Hour,
 	}
 	if fast {
-		s.DeadAfter, s.ScrubEvery, s.HalfLife = 10*time.Second, 10*time.Minute, 10*time.Second
+		s.DeadAfter, s.ScrubEvery, s.HalfLife, s.PurgeAfter = 10*time.Second, 10*time.Minute, 10*time.Second, 10*time.Second
 	}
 	s.DeadAfter, s.ScrubEvery = cmp.Or(p.DeadAfter, s.DeadAfter), cmp.Or(p.ScrubEvery, s.ScrubEvery)
+	s.PurgeAfter = cmp.Or(p.PurgeAfter, s.PurgeAfter)
 	var err error
 	s.Placement, err = placement.ParsePolicy(cmp.Or(p.Placement, string(placement.Optimal)))
 	switch {
@@ -109,8 +112,8 @@ func (p Policy) settings(fast bool) (jobs.Settings, error) {
 		return s, fmt.Errorf("backup %q is neither immediate nor deferred", p.Backup)
 	case !(s.SplitAt >= 0.05 && s.SplitAt <= 0.9):
 		return s, fmt.Errorf("split-at is %v%%, and must be from 5%% to 90%%", 100*s.SplitAt)
-	case s.DeadAfter < time.Second || s.ScrubEvery < time.Second:
-		return s, errors.New("dead-after and scrub-every must be at least 1s")
+	case s.DeadAfter < time.Second || s.ScrubEvery < time.Second || s.PurgeAfter < time.Second:
+		return s, errors.New("dead-after, scrub-every and purge-after must be at least 1s")
 	}
 	return s, nil
 }

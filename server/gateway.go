@@ -9,6 +9,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/api"
+	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 )
 
@@ -34,6 +35,20 @@ func (s *Server) dataClient(ctx context.Context) (c *client.Client, err error) {
 		s.data.client, err = client.Open(ctx, client.Config{Servers: []string{s.cfg.Advertise}, Cluster: s.cfg.Cluster.ID})
 	}
 	return s.data.client, err
+}
+
+// tableIDs gives every table's id, and whether it is being dropped.
+func (s *Server) tableIDs(ctx context.Context) (map[replica.TableID]bool, error) {
+	c, err := s.dataClient(ctx)
+	if err != nil {
+		return nil, err
+	}
+	tables, err := c.Tables(ctx)
+	ids := map[replica.TableID]bool{}
+	for _, info := range tables {
+		ids[replica.TableID(info.ID)] = info.Dropping
+	}
+	return ids, err
 }
 
 func (g *gateway) close() {

@@ -59,7 +59,7 @@ func (s *Server) runTerm(ctx context.Context, g *group, unwatched bool) {
 	s.log.Info("leading", "region", s.region.Name)
 	term := leader.Start(ctx, leader.Config{
 		Name: s.cfg.Name, Ledger: g, Caller: s.caller, Secret: s.secret(), KeyLimit: s.cfg.Cluster.KeyLimit, Settings: s.settings,
-		Election: s.election(), Unwatched: unwatched, Servers: s.groupInfo, Owner: s.gossip.Owner, Log: s.log,
+		Election: s.election(), Unwatched: unwatched, Servers: s.groupInfo, Owner: s.gossip.Owner, Tables: s.tableIDs, Log: s.log,
 	})
 	s.leader.Store(term)
 	<-ctx.Done()

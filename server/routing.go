@@ -65,7 +65,7 @@ func (s *Server) lookupHere(state *fsm.State, args api.LookupArgs) api.LookupRes
 		}
 		return result
 	}
-	result := api.LookupResult{Kind: api.Backup, Row: row}
+	result := api.LookupResult{Kind: api.Backup, Row: forClient(row)}
 	if row.Owner == state.Region {
 		result.Kind = api.Original
 		if notes := state.Notes(row.Span.Start); args.Current {
@@ -74,8 +74,19 @@ func (s *Server) lookupHere(state *fsm.State, args api.LookupArgs) api.LookupRes
 	}
 	rows := state.Table.Rows()
 	at := len(rows) - len(state.Table.Overlapping(rangetable.Span{Start: row.Span.Start}))
-	result.Nearby = slices.Concat(rows[max(at-nearbyRows, 0):at], rows[at+1:min(at+1+nearbyRows, len(rows))])
+	for _, near := range rows[max(at-nearbyRows, 0):min(at+1+nearbyRows, len(rows))] {
+		if near != row && !near.Sealed {
+			result.Nearby = append(result.Nearby, forClient(near))
+		}
+	}
 	return result
+}
+
+// forClient leaves out a purge's list of keys, which is large and only for servers.
+func forClient(row *rangetable.Row) *rangetable.Row {
+	slim := *row
+	slim.Sweep = nil
+	return &slim
 }
 
 // claimant is the region that gossip, or else the founding division, gives a key to.

@@ -17,6 +17,7 @@ type policyFlags struct {
 	backup, placement     string
 	splitAt               config.Percent
 	deadAfter, scrubEvery config.Duration
+	purgeAfter            config.Duration
 	jobRate, scrubRate    config.Size
 }
 
@@ -27,6 +28,7 @@ func addPolicyFlags(cmd *cobra.Command) *policyFlags {
 	p.flags.Var(&p.deadAfter, "dead-after", "how long a drive may be silent before it is replaced (default 10m; in dev 10s)")
 	choiceFlag(cmd, &p.placement, "placement", "", "where backups go", "optimal", "paper")
 	p.flags.Var(&p.scrubEvery, "scrub-every", "time between two scrubs of a range (default 7d; in dev 10m)")
+	p.flags.Var(&p.purgeAfter, "purge-after", "how long tombstones are kept (default 1h; in dev 10s)")
 	p.flags.Var(&p.jobRate, "job-rate", "bytes a second that each move may copy (default 0: no limit)")
 	p.flags.Var(&p.scrubRate, "scrub-rate", "bytes a second that a scrub may read (default 32MiB)")
 	p.backup, p.placement = "", "" // unless given, init and dev keep what the cluster has
@@ -37,11 +39,12 @@ func (p *policyFlags) policy() (server.Policy, error) {
 	policy := server.Policy{
 		Backup: p.backup, Placement: p.placement, SplitAt: float64(p.splitAt), JobRate: uint64(p.jobRate),
 		DeadAfter: time.Duration(p.deadAfter), ScrubEvery: time.Duration(p.scrubEvery), ScrubRate: uint64(p.scrubRate),
+		PurgeAfter: time.Duration(p.purgeAfter),
 	}
 	if err := policy.Check(); err != nil {
 		return policy, usageError("%w", err)
 	}
-	return policy, refuseZero(p.flags, "split-at", "dead-after", "scrub-every", "scrub-rate")
+	return policy, refuseZero(p.flags, "split-at", "dead-after", "scrub-every", "scrub-rate", "purge-after")
 }
 
 // noJobRate reports whether the user asked for no limit, rather than said nothing.

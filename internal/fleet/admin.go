@@ -3,6 +3,7 @@ package fleet
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/kinetickv/kinetickv/kineticctl"
@@ -14,6 +15,8 @@ const (
 	bulkTimeout = 2 * time.Minute
 	// deleteTimeout bounds one try at a range delete. The next goes on where it stopped.
 	deleteTimeout = 10 * time.Minute
+	// deleteWindow is how many deletes are in flight, to share the drive's syncs.
+	deleteWindow = 512
 	// maxDamaged bounds the keys that one Verify reports.
 	maxDamaged = 4096
 )
@@ -80,6 +83,30 @@ func (a Admin) Flush(ctx context.Context, epoch rangetable.Epoch) error {
 		Op: kineticctl.OpDelete, ClusterVersion: int64(epoch), Record: kineticctl.Record{Key: []byte{0}}, Force: true, Sync: kineticctl.Flush,
 	})
 	return cause(err)
+}
+
+// DeleteKeys removes the keys that exist. Each delete is durable by itself: a drive
+// that restarted before a final flush would bring keys back unnoticed.
+func (a Admin) DeleteKeys(ctx context.Context, epoch rangetable.Epoch, keys [][]byte) error {
+	for window := range slices.Chunk(keys, deleteWindow) {
+		results := make(chan error, len(window))
+		for _, key := range window {
+			a.Drive.Raw.Start(kineticctl.Request{
+				Op: kineticctl.OpDelete, ClusterVersion: int64(epoch), Record: kineticctl.Record{Key: key}, Force: true,
+			}, func(_ kineticctl.Result, err error) { results <- err })
+		}
+		for range window {
+			select {
+			case err := <-results:
+				if err != nil {
+					return cause(err)
+				}
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+	}
+	return nil
 }
 
 // DeleteRange removes [start, end).

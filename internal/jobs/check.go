@@ -15,11 +15,12 @@ import (
 // A kind's limit bounds its jobs in one region, so that however much fails at
 // once, repair does not swamp what is left.
 var limits = map[fsm.Kind]int{
-	fsm.Place: 64, fsm.Recover: 4, fsm.Backup: 4, fsm.Split: 4, fsm.Drained: 2, fsm.Handover: 4, fsm.CatchUp: 4, fsm.Rebalance: 1, fsm.Scrub: 1,
+	fsm.Place: 64, fsm.Recover: 4, fsm.Backup: 4, fsm.Split: 4, fsm.Drained: 2, fsm.Handover: 4, fsm.CatchUp: 4, fsm.Reclaim: 4, fsm.Purge: 1,
+	fsm.Rebalance: 1, fsm.Scrub: 1,
 }
 
 // urgency orders the kinds: repair first.
-var urgency = []fsm.Kind{fsm.Place, fsm.Recover, fsm.Backup, fsm.Split, fsm.Drained, fsm.Handover, fsm.CatchUp, fsm.Rebalance, fsm.Scrub}
+var urgency = []fsm.Kind{fsm.Place, fsm.Recover, fsm.Backup, fsm.Split, fsm.Drained, fsm.Handover, fsm.Reclaim, fsm.CatchUp, fsm.Rebalance, fsm.Scrub, fsm.Purge}
 
 // Cancelled is the outcome of a job that an operator ended.
 const Cancelled = "cancelled by an operator"
@@ -138,6 +139,9 @@ func yields(job *fsm.Job, to fsm.Kind) bool {
 	if slices.Index(urgency, to) >= slices.Index(urgency, job.Kind) {
 		return false
 	}
+	if job.Kind == fsm.Purge && !to.Moves() {
+		return false // it compares the copies as well, and each of its seals makes them uneven again
+	}
 	nearlyDone := job.Step == fsm.Copy && !job.Paused
 	return !job.Kind.Moves() || (!nearlyDone && (to == fsm.Recover || (job.Kind == fsm.Rebalance && to.Moves())))
 }
@@ -190,10 +194,14 @@ func (c *Checker) correct(row *rangetable.Row) (fsm.Command, bool) {
 	}
 	// A new epoch stops the range until a quorum is fenced, so it waits for one.
 	up := func(id rangetable.DriveID) bool { return c.view.Up(row.All()[rangetable.Index(row.All(), id)]) }
-	if len(changed) == 0 || !row.Quorum(up) {
+	swept := row.Sweep != nil && c.s.JobOn(row.Span) == nil && !slices.ContainsFunc(row.Drives, func(ref rangetable.Drive) bool {
+		report, _ := c.view.Report(ref)
+		return !ref.Lost && report.Epoch <= row.Sweep.Seal
+	})
+	if (len(changed) == 0 && !swept) || !row.Quorum(up) {
 		return fsm.Command{}, false
 	}
-	return fsm.Command{Amend: &fsm.Amend{Span: row.Span, Epoch: row.Epoch, Drives: changed}}, true
+	return fsm.Command{Amend: &fsm.Amend{Span: row.Span, Epoch: row.Epoch, Drives: changed, Swept: swept}}, true
 }
 
 // amended marks a drive as behind only once it is back. While it is away that

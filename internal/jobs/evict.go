@@ -79,8 +79,8 @@ func Evict(ctx context.Context, w World, lost []string, dryRun bool, canvass Can
 func Inherit(ctx context.Context, w World, canvass Canvass) ([]*rangetable.Row, error) {
 	s := w.State()
 	orphans, err := survey(s, s.Regions, canvass)
-	for rows := range slices.Chunk(orphans, MaxRowsPerCall) {
-		if err == nil {
+	for _, rows := range batches(orphans) {
+		if err == nil && len(rows) > 0 {
 			_, err = w.Commit(ctx, fsm.Command{Adopt: &fsm.Adopt{Rows: rows}})
 		}
 	}

@@ -68,16 +68,36 @@ func Answer(ctx context.Context, w World, call api.SyncArgs) (api.SyncResult, er
 			return api.SyncResult{}, fmt.Errorf("%w: a row is missing", fsm.ErrInvalid)
 		}
 		for _, ours := range s.Table.Overlapping(theirs.Span) {
-			if ours.Epoch > theirs.Epoch && len(result.Newer) < 2*MaxRowsPerCall {
+			if ours.Epoch > theirs.Epoch {
 				result.Newer = append(result.Newer, ours)
 			}
 		}
 	}
+	result.Newer = batches(result.Newer)[0] // the next call gets the rest
 	return result, nil
 }
 
-// MaxRowsPerCall keeps a call within a frame even if every bound is a longest key.
-const MaxRowsPerCall = 128
+// maxBatchRowBytes keeps a list of rows well within a frame.
+const maxBatchRowBytes = 1 << 20
+
+// batches cuts rows into lists that each fit a call. It always gives at least one.
+func batches(rows []*rangetable.Row) [][]*rangetable.Row {
+	const driveBytes, keyBytes = 512, 24
+	lists, size := [][]*rangetable.Row{nil}, 0
+	for _, row := range rows {
+		if size >= maxBatchRowBytes {
+			lists, size = append(lists, nil), 0
+		}
+		lists[len(lists)-1] = append(lists[len(lists)-1], row)
+		size += len(row.Span.Start) + len(row.Span.End) + len(row.SplitAt) + driveBytes*(len(row.Drives)+len(row.Targets))
+		if row.Sweep != nil {
+			for _, swept := range row.Sweep.Keys {
+				size += len(swept.Key) + keyBytes
+			}
+		}
+	}
+	return lists
+}
 
 // Exchange is a leader's call on a peer. extra are rows that the peer may know
 // more about although they do not name it.
@@ -90,12 +110,12 @@ func Exchange(ctx context.Context, w World, peer string, extra []*rangetable.Row
 		}
 		return result, err
 	}
-	result, err := ask(extra[:min(len(extra), MaxRowsPerCall)])
+	result, err := ask(batches(extra)[0])
 	if err != nil {
 		return api.RegionReport{}, err
 	}
 	if shared := Shared(s, peer); Digest(shared) != result.Digest {
-		for rows := range slices.Chunk(shared, MaxRowsPerCall) {
+		for _, rows := range batches(shared) {
 			if result, err = ask(rows); err != nil {
 				return api.RegionReport{}, err
 			}

@@ -31,6 +31,10 @@ func (c *Checker) plan(kind fsm.Kind, row *rangetable.Row) *fsm.Job {
 		job = c.rebalance(row)
 	case fsm.Scrub:
 		job = c.scrub(row)
+	case fsm.Purge:
+		job = c.purge(row)
+	case fsm.Reclaim:
+		job = c.reclaim(row)
 	case fsm.Place:
 	}
 	if job == nil || !c.afford(kind, row.Span, job.Plan) {
@@ -219,6 +223,26 @@ func (c *Checker) scrub(row *rangetable.Row) *fsm.Job {
 		return c.newJob(fsm.Scrub, row, keep(up), "it was due")
 	}
 	return nil
+}
+
+// whole reports whether every copy is up and has missed nothing that is known of.
+func (c *Checker) whole(row *rangetable.Row) bool {
+	return !slices.ContainsFunc(row.Drives, func(ref rangetable.Drive) bool { return !c.view.Current(row, ref) })
+}
+
+func (c *Checker) purge(row *rangetable.Row) *fsm.Job {
+	notes := c.s.Notes(row.Span.Start)
+	if !notes.Littered || c.now.Sub(time.Unix(notes.Purged, 0)) < c.settings.PurgeAfter/2 || !c.whole(row) {
+		return nil
+	}
+	return c.newJob(fsm.Purge, row, keep(row.Drives), "keys were deleted or swapped")
+}
+
+func (c *Checker) reclaim(row *rangetable.Row) *fsm.Job {
+	if c.s.Notes(row.Span.Start).Reclaimed >= row.Catalogue || len(c.upDrives(row)) < len(row.Drives) {
+		return nil
+	}
+	return c.newJob(fsm.Reclaim, row, keep(row.Drives), "a table was dropped")
 }
 
 // Order is an operator's wish for one range: a split at a key, a scrub, or a

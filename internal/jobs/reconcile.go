@@ -15,7 +15,8 @@ import (
 
 // findings counts what a job put right, and what it could not.
 type findings struct {
-	raised, mended, lost int
+	raised, mended, lost, purged int
+	littered                     bool
 }
 
 func (f findings) String() string {
@@ -23,7 +24,12 @@ func (f findings) String() string {
 	for _, part := range []struct {
 		n    int
 		what string
-	}{{f.raised, "missing or stale copies repaired"}, {f.mended, "damaged copies repaired"}, {f.lost, lostRecords}} {
+	}{
+		{f.raised, "missing or stale copies repaired"},
+		{f.mended, "damaged copies repaired"},
+		{f.purged, "keys purged"},
+		{f.lost, "damaged copies have no sound one to repair them from"},
+	} {
 		if part.n > 0 {
 			parts = append(parts, fmt.Sprintf("%d %s", part.n, part.what))
 		}
@@ -31,10 +37,9 @@ func (f findings) String() string {
 	return strings.Join(parts, ", ")
 }
 
-const lostRecords = "damaged copies have no sound one to repair them from"
-
-// FoundLoss reports whether an ended job met records that it could not save.
-func FoundLoss(job *fsm.Job) bool { return strings.Contains(job.Outcome, lostRecords) }
+func (f findings) conclusion() fsm.Advance {
+	return fsm.Advance{Outcome: f.String(), Lost: f.lost, Littered: f.littered}
+}
 
 // reconcile raises one page's highest records on the drives of the plan.
 //
@@ -69,6 +74,10 @@ func (r *Runner) reconcile(ctx context.Context, s *fsm.State, job *fsm.Job, row 
 		return err
 	}
 	b.charged += b.copied
+	if job.Kind == fsm.Purge {
+		return r.gatherLitter(ctx, job, row, p.page, b)
+	}
+	r.findings.littered = r.findings.littered || slices.ContainsFunc(p.page.Records, replica.Copies.Litter)
 	if err := r.finished(ctx, job, b); err != nil || b.next != nil {
 		return err
 	}
@@ -76,14 +85,14 @@ func (r *Runner) reconcile(ctx context.Context, s *fsm.State, job *fsm.Job, row 
 		r.findings.raised = 0 // that is a move's purpose, and no finding
 		return r.leave(ctx, job, row)
 	}
-	return r.advance(ctx, job, fsm.Advance{Outcome: r.findings.String()})
+	return r.advance(ctx, job, r.findings.conclusion())
 }
 
 func (r *Runner) leave(ctx context.Context, job *fsm.Job, row *rangetable.Row) error {
 	if !r.w.View().Majority(row.Targets) {
 		return errors.New("the regions that must fence the range")
 	}
-	return r.advance(ctx, job, fsm.Advance{Outcome: r.findings.String()})
+	return r.advance(ctx, job, r.findings.conclusion())
 }
 
 // pass is one page of a reconciliation. Its slices go by the index in drives.

@@ -99,7 +99,7 @@ func (c *Checker) regionFor(row *rangetable.Row, others []fsm.Target, was string
 
 // rebalance spreads copies that share a region, or follows demand.
 func (c *Checker) rebalance(row *rangetable.Row) *fsm.Job {
-	if len(row.Drives) < Copies || slices.ContainsFunc(row.Drives, func(ref rangetable.Drive) bool { return !c.view.Current(row, ref) }) {
+	if len(row.Drives) < Copies || !c.whole(row) {
 		return nil
 	}
 	plan := keep(row.Drives)

@@ -11,7 +11,7 @@ import (
 // Relief says whether a writer that found the row's drives full should wait for
 // room, and why.
 func (c *Checker) Relief(row *rangetable.Row) (coming bool, why string) {
-	if job := c.s.JobOn(row.Span); job != nil && job.Kind.Moves() {
+	if job := c.s.JobOn(row.Span); job != nil && (job.Kind.Moves() || job.Kind == fsm.Reclaim) {
 		if job.Paused {
 			return false, fmt.Sprintf("job %s/%d (%s) is paused", c.s.Region, job.ID, job.Kind)
 		}

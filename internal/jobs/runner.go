@@ -34,6 +34,7 @@ type Runner struct {
 	checkpointed time.Time
 	findings     findings
 	sampler      sampler
+	litter       litter
 	unseedable   map[rangetable.DriveID]bool
 
 	mu     sync.Mutex
@@ -86,7 +87,7 @@ func (r *Runner) Run(ctx context.Context) {
 			r.update(func(st *Status) { st.Progress = job.Progress })
 		}
 		err := errPaused
-		if !job.Paused {
+		if !job.Paused || job.Step == fsm.Seal { // a sealed range must not wait for an operator
 			err = r.work(ctx, s, job)
 		}
 		if cause, ok := errors.AsType[*doomed](err); ok {
@@ -123,6 +124,10 @@ func (r *Runner) work(ctx context.Context, s *fsm.State, job *fsm.Job) error {
 		return r.seed(ctx, s, job, row)
 	case fsm.Copy, fsm.Compare:
 		return r.reconcile(ctx, s, job, row)
+	case fsm.Seal:
+		return r.unseal(ctx, job, row)
+	case fsm.Delete:
+		return r.reclaim(ctx, job, row)
 	}
 	return fmt.Errorf("a server that knows the step %q", job.Step)
 }

@@ -25,6 +25,15 @@ func Fence(ctx context.Context, w World, s *fsm.State, d *fsm.Drive, at rangetab
 		return at, ErrWiped
 	}
 	ref := s.Ref(d)
+	// A drive leaves a purge's seal only once it has done its part: one tombstone left
+	// behind would beat a later create.
+	for _, row := range s.Table.Overlapping(d.Span) {
+		if d.Use == fsm.Holding && row.Sweep != nil && row.Sweep.Seal == at {
+			if err := w.Admin(&ref).DeleteKeys(ctx, at, replica.SweptKeys(row.Sweep.Keys)); err != nil {
+				return at, fmt.Errorf("purging: %w", err)
+			}
+		}
+	}
 	if err := w.Admin(&ref).SetEpoch(ctx, at, d.Epoch); err != nil {
 		return at, fmt.Errorf("fencing: %w", err)
 	}

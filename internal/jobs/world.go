@@ -34,6 +34,8 @@ type Settings struct {
 	DeadAfter  time.Duration
 	Placement  placement.Policy
 	ScrubEvery time.Duration
+	// PurgeAfter is how old a tombstone or a Paxos record must be to be dropped.
+	PurgeAfter time.Duration
 	// HalfLife is the access counters'.
 	HalfLife time.Duration
 	// JobRate and ScrubRate are bytes a second for each job; 0 is no limit.
@@ -50,6 +52,9 @@ type World interface {
 	// Borrow fails with fsm.ErrNoSpare if the region has no drive to lend.
 	Borrow(ctx context.Context, region string, loan fsm.Reserve) (fsm.Target, error)
 	Admin(*rangetable.Drive) Admin
+	// Tables reads the catalogue, linearizably. It gives the ids of the tables that
+	// exist, and for each whether it is being dropped.
+	Tables(ctx context.Context) (map[replica.TableID]bool, error)
 	// Together runs the functions side by side, and returns when all have.
 	Together(work []func())
 }
@@ -68,6 +73,8 @@ type Admin interface {
 	Push(ctx context.Context, epoch rangetable.Epoch, push Push) ([]error, error)
 	// Flush makes durable all that other drives have pushed.
 	Flush(ctx context.Context, epoch rangetable.Epoch) error
+	// DeleteKeys removes the keys that exist, durably.
+	DeleteKeys(ctx context.Context, epoch rangetable.Epoch, keys [][]byte) error
 	// DeleteRange removes [start, end); an empty end has no bound.
 	DeleteRange(ctx context.Context, epoch rangetable.Epoch, start, end []byte) error
 	// Verify returns the keys in [start, end) whose values fail their checksums.

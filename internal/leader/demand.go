@@ -1,8 +1,8 @@
 package leader
 
 import (
-	"cmp"
 	"context"
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -32,7 +32,8 @@ func (l *Leader) Count(_ context.Context, args api.ReportArgs) (api.Empty, error
 		row := s.Table.Lookup(rangetable.Position{Key: reported.Key})
 		if _, known := s.FindRegion(reported.Region); known && row != nil && row.Owner == s.Region {
 			key := access{row.Span.Start, reported.Region}
-			l.accesses[key] = reported.Plus(l.accesses[key])
+			sum := l.accesses[key]
+			l.accesses[key] = fsm.Access{Key: key.start, Demand: reported.Plus(sum.Demand), Littered: reported.Littered || sum.Littered}
 		}
 	}
 	return api.Empty{}, nil
@@ -46,10 +47,7 @@ func (l *Leader) commitAccesses(s *fsm.State) {
 		return
 	}
 	count := fsm.Count{Keep: uint64(fsm.KeepAll * math.Exp2(-elapsed.Seconds()/l.cfg.Settings.HalfLife.Seconds()))}
-	for key, demand := range l.accesses {
-		count.Accesses = append(count.Accesses, fsm.Access{Key: key.start, Demand: demand})
-	}
-	slices.SortFunc(count.Accesses, func(a, b fsm.Access) int { return cmp.Compare(a.Key, b.Key) })
+	count.Accesses = slices.Collect(maps.Values(l.accesses))
 	idle := len(count.Accesses) == 0
 	for _, notes := range s.Ranges {
 		idle = idle && len(notes.Demand) == 0

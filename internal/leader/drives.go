@@ -16,6 +16,7 @@ import (
 
 const (
 	probeTimeout = 2 * time.Second
+	fenceTimeout = time.Minute
 	// fillingTick is how often a drive is probed while its use changes, or has just failed.
 	fillingTick = 200 * time.Millisecond
 	// silentAfter is how many probes in a row must fail.
@@ -134,6 +135,9 @@ func (l *Leader) probe(ctx context.Context, s *fsm.State, d *fsm.Drive) {
 }
 
 func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at rangetable.Epoch) (seen jobs.Observed, connection int64, err error) {
+	// A fence may have a purge's deletes to do first.
+	fencing, stop := context.WithTimeout(ctx, fenceTimeout)
+	defer stop()
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	ref := s.Ref(d)
@@ -157,10 +161,10 @@ func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at ranget
 	if at == 0 && l.State().Drive(d.ID) != d {
 		return seen, 0, errOutrun // it may have been lent, and opened to a standard push, since s
 	}
-	if at, err = jobs.Fence(ctx, l, s, d, at); err != nil {
+	if at, err = jobs.Fence(fencing, l, s, d, at); err != nil {
 		return seen, 0, err
 	}
-	info, err := raw.Info(ctx)
+	info, err := raw.Info(fencing)
 	return jobs.Observed{Epoch: at, Used: capacity.Used, Untrimmed: d.Untrimmed}, info.ConnectionID, err
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/jobs"
+	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
@@ -59,7 +60,9 @@ type Config struct {
 	// Servers returns the region's servers, and Owner is gossip's hint for a key.
 	Servers func() []api.ServerInfo
 	Owner   func(key string) (region string, ok bool)
-	Log     *slog.Logger
+	// Tables reads the catalogue, as jobs.World does.
+	Tables func(context.Context) (map[replica.TableID]bool, error)
+	Log    *slog.Logger
 }
 
 // Leader is one term's work. Its methods answer calls while it runs.
@@ -80,7 +83,7 @@ type Leader struct {
 	peers    map[string]*peer
 	runners  map[fsm.JobID]*running
 	needs    []jobs.Need
-	accesses map[access]fsm.Demand
+	accesses map[access]fsm.Access
 	counted  time.Time
 }
 
@@ -89,7 +92,7 @@ func Start(ctx context.Context, cfg Config) *Leader {
 	l := &Leader{
 		cfg: cfg, Ledger: cfg.Ledger, tasks: newTasks(ctx), wake: make(chan struct{}, 1), counted: time.Now(),
 		watches: map[rangetable.DriveID]*watch{}, refusals: map[string]string{}, peers: map[string]*peer{},
-		runners: map[fsm.JobID]*running{}, accesses: map[access]fsm.Demand{},
+		runners: map[fsm.JobID]*running{}, accesses: map[access]fsm.Access{},
 	}
 	l.Fleet = fleet.New(fleet.Config{
 		Identity: fleet.AdminIdentity, Key: cfg.Secret.DriveKey(fleet.AdminIdentity), Timeout: driveTimeout,

@@ -65,7 +65,7 @@ func (l *Leader) slotInfo(s *fsm.State, slot fsm.Slot) api.DriveInfo {
 }
 
 // shares says which part of a job each step that walks the range is, for progress bars.
-var shares = map[fsm.Step][2]float64{fsm.Measure: {0, 0.05}, fsm.Seed: {0.05, 0.9}, fsm.Copy: {0.9, 1}, fsm.Compare: {0, 1}, fsm.Done: {1, 1}}
+var shares = map[fsm.Step][2]float64{fsm.Measure: {0, 0.05}, fsm.Seed: {0.05, 0.9}, fsm.Copy: {0.9, 1}, fsm.Compare: {0, 1}, fsm.Seal: {0, 1}, fsm.Done: {1, 1}}
 
 func (l *Leader) jobInfo(s *fsm.State, job *fsm.Job) api.JobInfo {
 	status := jobs.Status{Progress: job.Progress}
@@ -107,9 +107,9 @@ func (l *Leader) concerns(s *fsm.State, info api.RegionInfo) (problems, warnings
 	if len(s.Unplaced) > 0 {
 		problems = append(problems, fmt.Sprintf("%d of region %s's first ranges have no drives yet; see `kkv jobs`", len(s.Unplaced), s.Region))
 	}
-	for _, job := range s.History {
-		if jobs.FoundLoss(job) && job.Ended >= s.Notes(job.Span.Start).Scrubbed {
-			problems = append(problems, fmt.Sprintf("range %v: %s; rewrite or delete the keys that fail to read, then scrub it", job.Span, job.Outcome))
+	for _, row := range s.Owned() {
+		if lost := s.Notes(row.Span.Start).Lost; lost > 0 {
+			problems = append(problems, fmt.Sprintf("range %v has %d damaged copies that no sound one can repair; rewrite or delete the keys that fail to read, then scrub it", row.Span, lost))
 		}
 	}
 	if l.cfg.Settings.Deferred {

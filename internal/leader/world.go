@@ -9,6 +9,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/jobs"
+	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -41,6 +42,11 @@ type admin struct{ fleet.Admin }
 
 func (a admin) Push(ctx context.Context, epoch rangetable.Epoch, push jobs.Push) ([]error, error) {
 	return a.PushTo(ctx, epoch, push.To, push.ToEpoch, push.Pusher, push.Keys)
+}
+
+// Tables reads the catalogue.
+func (l *Leader) Tables(ctx context.Context) (map[replica.TableID]bool, error) {
+	return l.cfg.Tables(ctx)
 }
 
 // Together runs the functions side by side.

@@ -25,6 +25,11 @@ var (
 	errLost   = errors.New("its copy is lost")
 )
 
+var (
+	errSealed = errors.New("the range is sealed for a purge")
+	errPurged = errors.New("a purge overtook the write")
+)
+
 // FencedError is a drive's refusal of a request made under another epoch.
 // Drive is for diagnosis: a client never sends an epoch that no row gave it.
 type FencedError struct {
@@ -54,8 +59,12 @@ func (e *QuorumError) Has(target error) bool {
 }
 
 // Fenced reports whether some drive is at a later epoch than the row, and
-// whether some drive is at an earlier one.
+// whether some drive is at an earlier one. A sealed row counts as both: it is
+// about to be replaced, unless its owner died before the drives heard of it.
 func (e *QuorumError) Fenced() (later, earlier bool) {
+	if e.Row.Sealed {
+		return true, true
+	}
 	for _, cause := range e.Causes {
 		if fenced, ok := errors.AsType[*FencedError](cause); ok {
 			later, earlier = later || fenced.Drive > e.Row.Epoch, earlier || fenced.Drive < e.Row.Epoch

@@ -140,6 +140,21 @@ func (in *inbox) copyTo(peers []peer) {
 	copy(peers, in.peers)
 }
 
+// await returns the i-th reply, unless none at all arrives for that long.
+func (in *inbox) await(ctx context.Context, i int, patience time.Duration) (Reply, bool) {
+	for {
+		in.mu.Lock()
+		p := in.peers[i]
+		in.mu.Unlock()
+		if p.answered {
+			return p.reply, true
+		}
+		if woken, _ := in.signal.Wait(ctx, patience); !woken {
+			return Reply{}, false
+		}
+	}
+}
+
 // gather asks v's drives, and fills in v until it has enough. It fails with a
 // *QuorumError, which also says who was silent if ctx ends first.
 func gather(ctx context.Context, env Env, v view, q question) error {

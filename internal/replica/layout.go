@@ -25,6 +25,9 @@ const (
 // TableID names a table on the drives. Ids are never reused.
 type TableID uint32
 
+// CatalogueTable is reserved for the list of tables.
+const CatalogueTable TableID = 0
+
 // kind tells a key's data from the two Paxos records beside it.
 type kind byte
 
@@ -43,6 +46,11 @@ func section(table TableID, k kind) Section {
 	binary.BigEndian.PutUint32(s[1:], uint32(table))
 	return s
 }
+
+// Table returns the table that the section is part of.
+func (s Section) Table() TableID { return TableID(binary.BigEndian.Uint32(s[1:])) }
+
+func (s Section) kind() kind { return kind(s[sectionSize-1]) }
 
 // Key returns the drive key of a routing key.
 func (s Section) Key(key rangetable.Key) []byte {

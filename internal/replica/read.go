@@ -25,7 +25,7 @@ func entryOf(key rangetable.Key, record Record) (Entry, error) {
 
 // read returns a record that a quorum holds, or has since replaced.
 func (r register) read(ctx context.Context) (record Record, seen view, err error) {
-	err = r.step(ctx, r.at, func(row *rangetable.Row, attempt int) (err error) {
+	err = r.step(ctx, func(row *rangetable.Row, attempt int) (err error) {
 		if record, seen, err = r.fetch(ctx, row, attempt); err != nil || seen.settled(record.Version) {
 			return err
 		}

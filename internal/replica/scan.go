@@ -146,7 +146,7 @@ func (s Store) fetchValues(ctx context.Context, epoch rangetable.Epoch, found []
 		if c.holder == nil {
 			continue
 		}
-		reply, ok := in.await(ctx, i, c.holder)
+		reply, ok := in.await(ctx, i, valuePatience*c.holder.Patience())
 		if !ok {
 			ctx = expired
 		}
@@ -165,20 +165,6 @@ var expired = func() context.Context {
 
 // valuePatience stretches a drive's patience for replies that may be large.
 const valuePatience = 8
-
-func (in *inbox) await(ctx context.Context, i int, from Drive) (Reply, bool) {
-	for {
-		in.mu.Lock()
-		p := in.peers[i]
-		in.mu.Unlock()
-		if p.answered {
-			return p.reply, true
-		}
-		if woken, _ := in.signal.Wait(ctx, valuePatience*from.Patience()); !woken {
-			return Reply{}, false
-		}
-	}
-}
 
 // resolve reads the keys that the listing did not settle, and drops the dead.
 func (s Store) resolve(ctx context.Context, q Query, found []candidate) ([]Entry, error) {

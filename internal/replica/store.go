@@ -39,7 +39,11 @@ func (s Store) step(ctx context.Context, at rangetable.Position, try func(row *r
 		if err != nil {
 			return err
 		}
-		err = try(row.At(at), attempt)
+		if row.Sealed {
+			err = &QuorumError{Row: row, Causes: []error{errSealed}}
+		} else {
+			err = try(row.At(at), attempt)
+		}
 		failure, ok := errors.AsType[*QuorumError](err)
 		if !ok {
 			return err
@@ -55,16 +59,29 @@ type register struct {
 	Store
 	at  rangetable.Position
 	key []byte
+	// guard, if set, may refuse a row. It ends work that a purge has made unsafe.
+	guard func(*rangetable.Row) error
+}
+
+func (r register) step(ctx context.Context, try func(row *rangetable.Row, attempt int) error) error {
+	return r.Store.step(ctx, r.at, func(row *rangetable.Row, attempt int) error {
+		if r.guard != nil {
+			if err := r.guard(row); err != nil {
+				return err
+			}
+		}
+		return try(row, attempt)
+	})
 }
 
 func (s Store) register(key rangetable.Key, k kind) register {
-	return register{s, rangetable.Position{Key: key}, section(s.Table, k).Key(key)}
+	return register{Store: s, at: rangetable.Position{Key: key}, key: section(s.Table, k).Key(key)}
 }
 
 // collect returns the highest version of a quorum. It asks every drive, because
 // a raise to every drive usually follows.
 func (r register) collect(ctx context.Context) (top Version, seen view, err error) {
-	err = r.step(ctx, r.at, func(row *rangetable.Row, attempt int) error {
+	err = r.step(ctx, func(row *rangetable.Row, attempt int) error {
 		seen = newView(r.Env, row)
 		return gather(ctx, r.Env, seen, question{attempt: attempt, ask: func(_ int, p *peer, done func(Reply)) {
 			p.drive.Send(Request{Op: OpVersion, Epoch: row.Epoch, Key: r.key}, done)
@@ -77,13 +94,23 @@ func (r register) collect(ctx context.Context) (top Version, seen view, err erro
 }
 
 func (r register) raise(ctx context.Context, record Record, seen view, exposed *exposure) error {
-	return r.step(ctx, r.at, func(row *rangetable.Row, attempt int) error {
+	return r.step(ctx, func(row *rangetable.Row, attempt int) error {
 		return raise(ctx, r.Env, row, raising{r.key, record, seen, exposed}, attempt)
 	})
 }
 
 // Write stores a change whatever the key holds, and returns its version.
 func (s Store) Write(ctx context.Context, key rangetable.Key, change Change) (Version, error) {
+	for {
+		// Each time round takes another purge, and the router limits the time.
+		version, err := s.write(ctx, key, change)
+		if !errors.Is(err, errPurged) || errors.Is(err, ErrUnknown) {
+			return version, err
+		}
+	}
+}
+
+func (s Store) write(ctx context.Context, key rangetable.Key, change Change) (Version, error) {
 	data := s.register(key, kindData)
 	top, seen, err := data.collect(ctx)
 	if err != nil {
@@ -95,7 +122,15 @@ func (s Store) Write(ctx context.Context, key rangetable.Key, change Change) (Ve
 	// The stamp is picked once. A retry under a new one could overwrite a write
 	// that began after this one had already been read.
 	now := uint64(max(s.Env.Now().UnixNano(), 0))
-	version := Version{Stamp: Stamp{Time: max(top.Time+1, now), Writer: s.Env.Random()}, Tombstone: change.Delete}
+	version := Version{Stamp: Stamp{Time: max(top.Time+1, seen.row.Floor+1, now), Writer: s.Env.Random()}, Tombstone: change.Delete}
+	// A tombstone that had replaced this write may be purged by the time it is
+	// retried, and the value would come back.
+	data.guard = func(row *rangetable.Row) error {
+		if version.Time <= row.Floor {
+			return errPurged
+		}
+		return nil
+	}
 	// The value is copied because the slowest drive is written to after we return.
 	record, exposed := newRecord(version, bytes.Clone(change.Value)), new(exposure)
 	if change.Everywhere {
@@ -107,7 +142,7 @@ func (s Store) Write(ctx context.Context, key rangetable.Key, change Change) (Ve
 }
 
 func (r register) raiseEverywhere(ctx context.Context, record Record, seen view, exposed *exposure) error {
-	return r.step(ctx, r.at, func(row *rangetable.Row, attempt int) error {
+	return r.step(ctx, func(row *rangetable.Row, attempt int) error {
 		return gather(ctx, r.Env, newView(r.Env, row), question{
 			attempt: attempt,
 			ask:     raising{r.key, record, seen, exposed}.asker(row.Epoch),

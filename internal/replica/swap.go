@@ -47,6 +47,7 @@ func (s Store) Swap(ctx context.Context, key rangetable.Key, cond Condition, cha
 		id: s.Env.Random(), cond: cond, change: change,
 	}
 	p.change.Value = bytes.Clone(change.Value) // as in Write
+	p.data.guard, p.promise.guard, p.accept.guard = p.guard, p.guard, p.guard
 	result, err := p.run(ctx)
 	if err == nil && result == won && change.Everywhere {
 		err = p.data.raiseEverywhere(ctx, newRecord(p.mine, p.change.Value), view{}, nil)
@@ -59,7 +60,7 @@ func (s Store) Swap(ctx context.Context, key rangetable.Key, cond Condition, cha
 	case result == lost:
 		return Version{}, ErrConflict
 	}
-	return Version{}, fmt.Errorf("%w: later writes hid which swap won", ErrUnknown)
+	return Version{}, fmt.Errorf("%w: later writes or a purge hid which swap won", ErrUnknown)
 }
 
 type outcome int
@@ -79,9 +80,15 @@ type proposer struct {
 	cond                  Condition
 	change                Change
 
-	base     Stamp   // whose successor is being chosen; fixed once exposed
-	mine     Version // the successor if this swap wins
-	round    uint64  // the highest seen for base
+	base   Stamp   // whose successor is being chosen; fixed once exposed
+	baseOp uint64  // the operation that wrote base
+	mine   Version // the successor if this swap wins
+	// purges is the range's count when the key was last read. A purge may drop the
+	// Paxos records, so a ballot does not outlive one.
+	purges uint64
+	// purged means that one happened while our choice may have been out there.
+	purged   bool
+	round    uint64 // the highest seen for base
 	seenData view
 	exposed  exposure // counts attempts to store mine in accept
 }
@@ -97,10 +104,11 @@ func (p *proposer) run(ctx context.Context) (outcome, error) {
 			return superseded, nil
 		}
 		started := env.Now()
-		if last, err = p.runBallot(ctx); err != nil || last == won || last == lost {
+		switch last, err = p.runBallot(ctx); {
+		case errors.Is(err, errPurged):
+		case err != nil || last == won || last == lost:
 			return last, err
-		}
-		if last == undecided {
+		case last == undecided:
 			window := min(max(env.Now().Sub(started), time.Millisecond)<<min(attempt, maxBackoffDoublings), maxBackoff)
 			if _, err := env.NewSignal().Wait(ctx, 1+time.Duration(env.Random()%uint64(window))); err != nil {
 				return undecided, fmt.Errorf("%w: %w", errContended, err)
@@ -113,7 +121,9 @@ func (p *proposer) run(ctx context.Context) (outcome, error) {
 // look reads the key. Until our choice may be out there, that is all it takes
 // to fail, or to start over from a newer stamp.
 func (p *proposer) look(ctx context.Context) (outcome, error) {
-	record, seen, err := p.data.read(ctx)
+	unguarded := p.data
+	unguarded.guard = nil
+	record, seen, err := unguarded.read(ctx)
 	if err != nil {
 		return undecided, err
 	}
@@ -121,9 +131,17 @@ func (p *proposer) look(ctx context.Context) (outcome, error) {
 	if err != nil {
 		return undecided, err
 	}
-	p.seenData = seen
-	if p.exposed.Load() > 0 {
-		return p.verdict(current.Stamp, current.Winners), nil
+	exposed := p.exposed.Load() > 0
+	p.purged = exposed && (p.purged || seen.row.Purges != p.purges)
+	p.seenData, p.purges = seen, seen.row.Purges
+	if exposed {
+		result := p.verdict(current.Stamp, current.Winners)
+		// After a purge, ballots on base are sound only if it is provably still the
+		// key's record. No record at all proves nothing: it may have come and gone.
+		if intact := len(record.Version) > 0 && current.Stamp == p.base && current.op() == p.baseOp; result == undecided && p.purged && !intact {
+			return superseded, nil
+		}
+		return result, nil
 	}
 	if !p.cond.holds(current) {
 		return lost, nil
@@ -131,6 +149,7 @@ func (p *proposer) look(ctx context.Context) (outcome, error) {
 	if current.Stamp != p.base {
 		p.base, p.round = current.Stamp, 0
 	}
+	p.baseOp = current.op()
 	winners := append([]uint64{p.id}, current.Winners[:min(len(current.Winners), maxWinners-1)]...)
 	p.mine = Version{Stamp: p.base.successor(), Tombstone: p.change.Delete, Winners: winners}
 	return undecided, nil
@@ -142,14 +161,26 @@ func (p *proposer) verdict(later Stamp, winners []uint64) outcome {
 		later.Step <= p.base.Step || later.Step-p.base.Step > uint64(len(winners)) {
 		return undecided
 	}
-	if winners[later.Step-p.base.Step-1] == p.id {
+	i := int(later.Step - p.base.Step - 1)
+	switch {
+	case winners[i] == p.id:
 		return won
+	case p.purged && p.base.Writer == 0 && (p.base.Step == 0 || i+1 >= len(winners) || winners[i+1] != p.baseOp):
+		// A lineage that begins with a swap on no record begins again after a purge.
+		return undecided
 	}
 	return lost
 }
 
+func (p *proposer) guard(row *rangetable.Row) error {
+	if row.Purges != p.purges {
+		return errPurged
+	}
+	return nil
+}
+
 func (p *proposer) runBallot(ctx context.Context) (outcome, error) {
-	p.round++
+	p.round = max(p.round+1, uint64(max(p.data.Env.Now().Unix(), 0)))
 	mine := ballot{round: p.round, proposer: p.id}
 	if err := p.promise.raise(ctx, newRecord(Version{Stamp: p.base, ballot: mine}, nil), view{}, nil); err != nil {
 		return undecided, err
@@ -204,17 +235,20 @@ func (p *proposer) finish(ctx context.Context, choice Version, value []byte) (ou
 	if err := p.data.raise(ctx, newRecord(choice, value), p.seenData, nil); err != nil {
 		return undecided, err
 	}
-	if row, err := p.accept.Router.Route(ctx, p.accept.at); err == nil {
+	if row, err := p.accept.Router.Route(ctx, p.accept.at); err == nil && !row.Sealed && p.guard(row) == nil {
 		put := Request{Op: OpRaise, Epoch: row.Epoch, Key: p.accept.key, Record: newRecord(mark, nil), Expect: accepted.Version}
 		for _, peer := range newView(p.accept.Env, row.At(p.accept.at)).peers {
 			raiseOne(peer.drive, put, maxRaiseTries, func(Reply) {})
 		}
 	}
-	return p.verdict(choice.Stamp, choice.Winners), nil
+	if choice.Winners[0] == p.id {
+		return won, nil
+	}
+	return lost, nil
 }
 
 func (r register) fetchRetrying(ctx context.Context) (record Record, seen view, err error) {
-	err = r.step(ctx, r.at, func(row *rangetable.Row, attempt int) (err error) {
+	err = r.step(ctx, func(row *rangetable.Row, attempt int) (err error) {
 		record, seen, err = r.fetch(ctx, row, attempt)
 		return err
 	})

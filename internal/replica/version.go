@@ -48,7 +48,8 @@ type Stamp struct {
 
 func (s Stamp) successor() Stamp { return Stamp{s.Time, s.Writer, s.Step + 1} }
 
-// ballot numbers one attempt to choose a stamp's successor. Rounds start at 1.
+// ballot numbers one attempt to choose a stamp's successor. A round is at least 1,
+// and at least the proposer's clock in Unix seconds, which tells a purge its age.
 type ballot struct {
 	round, proposer uint64
 }
@@ -73,6 +74,14 @@ type Version struct {
 
 // Live reports whether v is a value, and not a tombstone or nothing.
 func (v Version) Live() bool { return v.Stamp != Stamp{} && !v.Tombstone }
+
+// op is the operation that wrote v.
+func (v Version) op() uint64 {
+	if len(v.Winners) > 0 {
+		return v.Winners[0]
+	}
+	return v.Writer
+}
 
 // Token is the version as users see and compare it. It names the operation that
 // wrote the record too, since stamps can recur once a tombstone is purged.

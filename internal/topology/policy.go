@@ -15,6 +15,7 @@ type Policy struct {
 	DeadAfter  time.Duration `yaml:"dead-after,omitempty"`
 	Placement  string        `yaml:"placement,omitempty"`
 	ScrubEvery time.Duration `yaml:"scrub-every,omitempty"`
+	PurgeAfter time.Duration `yaml:"purge-after,omitempty"`
 	JobRate    uint64        `yaml:"job-rate,omitempty"`
 	ScrubRate  uint64        `yaml:"scrub-rate,omitempty"`
 }
@@ -24,8 +25,8 @@ func (p Policy) or(old Policy) Policy {
 	return Policy{
 		Backup: cmp.Or(p.Backup, old.Backup), SplitAt: cmp.Or(p.SplitAt, old.SplitAt),
 		DeadAfter: cmp.Or(p.DeadAfter, old.DeadAfter), Placement: cmp.Or(p.Placement, old.Placement),
-		ScrubEvery: cmp.Or(p.ScrubEvery, old.ScrubEvery),
-		JobRate:    cmp.Or(p.JobRate, old.JobRate), ScrubRate: cmp.Or(p.ScrubRate, old.ScrubRate),
+		ScrubEvery: cmp.Or(p.ScrubEvery, old.ScrubEvery), PurgeAfter: cmp.Or(p.PurgeAfter, old.PurgeAfter),
+		JobRate: cmp.Or(p.JobRate, old.JobRate), ScrubRate: cmp.Or(p.ScrubRate, old.ScrubRate),
 	}
 }
 
@@ -43,6 +44,6 @@ func (p Policy) spell() map[string]string {
 	return map[string]string{
 		"backup": p.Backup, "split-at": config.Percent(p.SplitAt).String(),
 		"dead-after": config.Duration(p.DeadAfter).String(), "placement": p.Placement, "scrub-every": config.Duration(p.ScrubEvery).String(),
-		"job-rate": config.Size(p.JobRate).String(), "scrub-rate": config.Size(p.ScrubRate).String(),
+		"purge-after": config.Duration(p.PurgeAfter).String(), "job-rate": config.Size(p.JobRate).String(), "scrub-rate": config.Size(p.ScrubRate).String(),
 	}
 }
