@@ -95,7 +95,7 @@ func (d *devCommand) serve(cmd *cobra.Command) error {
 	} else if err != nil && errors.Is(err, ctx.Err()) {
 		return nil // interrupted while it started, and stopped cleanly
 	} else if err != nil {
-		return err
+		return exitError{exitFailed, err} // not the code of some call that it made
 	}
 	reportReady(ctx, cmd.OutOrStdout(), cluster, time.Since(began))
 	<-ctx.Done()
@@ -138,5 +138,8 @@ func (d *devCommand) runDemo(cmd *cobra.Command, args []string) (err error) {
 	if len(args) > 0 {
 		o.Folder = args[0]
 	}
-	return demo.Run(cmd.Context(), o)
+	if err := demo.Run(cmd.Context(), o); err != nil {
+		return exitError{exitFailed, err}
+	}
+	return nil
 }
