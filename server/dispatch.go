@@ -73,7 +73,7 @@ func anyNode[A, R any, P api.Headed[A]](s *Server, method api.Method[A, R], answ
 // onLeader registers a method that only the leader can answer.
 func onLeader[A, R any, P api.Headed[A]](s *Server, method api.Method[A, R], answer func(*leader.Leader, context.Context, A) (R, error)) {
 	anyNode[A, R, P](s, method, func(ctx context.Context, args A) (R, error) {
-		if term := s.leader.Load(); term != nil {
+		if term := s.term(); term != nil {
 			return answer(term, ctx, args)
 		}
 		return toLeader[A, R, P](ctx, s, method, args)
@@ -115,6 +115,9 @@ func toLeader[A, R any, P api.Headed[A]](ctx context.Context, s *Server, method 
 	if g := s.group.Load(); g != nil {
 		_, id := g.raft.LeaderWithID()
 		name = string(id)
+	}
+	if fault := s.disk.fault(s.stallLimit()); fault != nil && (name == "" || name == s.cfg.Name) {
+		return result, rpc.Errorf(rpc.CodeUnavailable, "server %s: %v", s.cfg.Name, fault)
 	}
 	if name == "" || name == s.cfg.Name {
 		return result, rpc.Errorf(rpc.CodeUnavailable, "region %s has no leader at the moment", s.region.Name)

@@ -88,11 +88,11 @@ func (s *Server) startGroup(found bool) (*group, error) {
 	var err error
 	if found {
 		alone := raft.Configuration{Servers: []raft.Server{{ID: conf.LocalID, Address: transport.LocalAddr()}}}
-		err = raft.BootstrapCluster(conf, s.storage.log, s.storage.log, s.storage.snapshots, transport, alone)
+		err = raft.BootstrapCluster(conf, s.disk, s.disk, s.storage.snapshots, transport, alone)
 	}
 	g := &group{machine: s.machine, missed: map[raft.ServerID]bool{}}
 	if err == nil {
-		g.raft, err = raft.NewRaft(conf, s.machine, s.storage.log, s.storage.log, s.storage.snapshots, transport)
+		g.raft, err = raft.NewRaft(conf, s.machine, s.disk, s.disk, s.storage.snapshots, transport)
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("starting Raft: %w", err), transport.Close())

@@ -121,7 +121,14 @@ func (s *Server) claimVote(ctx context.Context, g *group) error {
 
 func (s *Server) raftState(context.Context, api.Header) (api.RaftStateResult, error) {
 	blank, err := s.storage.blank()
-	return api.RaftStateResult{Server: s.cfg.Name, Blank: blank && s.group.Load() == nil}, err
+	state := api.RaftStateResult{Server: s.cfg.Name, Blank: blank}
+	if g := s.group.Load(); g != nil {
+		state.Blank, state.Index = false, g.raft.LastIndex()
+	}
+	if fault := s.disk.fault(s.stallLimit()); fault != nil {
+		state.Fault = fault.Error()
+	}
+	return state, err
 }
 
 // join is the leader's side of joining.

@@ -14,6 +14,15 @@ import (
 	"github.com/kinetickv/kinetickv/internal/leader"
 )
 
+// term returns this node's leadership, or nil. While its disk hangs, Raft cannot
+// even tell it that it was deposed.
+func (s *Server) term() *leader.Leader {
+	if s.port.raftCut.Load() {
+		return nil
+	}
+	return s.leader.Load()
+}
+
 // lead runs a term for each time that this node is elected, until the server stops.
 func (s *Server) lead(g *group) {
 	endTerm := func() {}

@@ -39,6 +39,7 @@ type port struct {
 
 	raftConns chan net.Conn
 	raftOpen  atomic.Bool // Raft is running, and takes connections
+	raftCut   atomic.Bool // see cutOff
 	stopped   chan struct{}
 	stop      func()
 	warned    atomic.Int64
@@ -54,7 +55,7 @@ func newPort(listener net.Listener, cfg Config, region string, log *slog.Logger)
 		raftConns: make(chan net.Conn), stopped: make(chan struct{}), conns: map[*trackedConn]bool{},
 	}
 	p.stop = sync.OnceFunc(func() {
-		close(p.stopped)
+		defer close(p.stopped)
 		listener.Close()
 		p.mu.Lock()
 		defer p.mu.Unlock()
@@ -87,11 +88,11 @@ func (p *port) serve(calls *rpc.Server) {
 			continue
 		}
 		serving.Go(func() {
-			conn := p.track(accepted)
+			conn := p.track(accepted, false)
 			isRaft, err := p.greet(conn)
 			<-ungreeted
 			switch {
-			case err != nil || (isRaft && !p.raftOpen.Load()):
+			case err != nil || (isRaft && (!p.raftOpen.Load() || p.raftCut.Load())):
 				conn.Close()
 			case isRaft:
 				p.toRaft(conn)
@@ -122,7 +123,24 @@ func (p *port) greet(conn *trackedConn) (isRaft bool, err error) {
 		p.warn("refused a Raft connection from another cluster or region", "from", conn.RemoteAddr().String())
 		return true, errors.New("wrong token")
 	}
+	conn.raft.Store(true)
 	return true, conn.SetReadDeadline(time.Time{})
+}
+
+// cutOff ends and refuses Raft's connections, or allows them again. It reports
+// whether that is a change.
+func (p *port) cutOff(cut bool) bool {
+	changed := p.raftCut.Swap(cut) != cut
+	if cut {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		for conn := range p.conns {
+			if conn.raft.Load() {
+				conn.Conn.Close()
+			}
+		}
+	}
+	return changed
 }
 
 func (p *port) toRaft(conn net.Conn) {
@@ -160,11 +178,14 @@ func (p *port) Addr() net.Addr { return p.addr }
 
 // Dial implements raft.StreamLayer.
 func (p *port) Dial(addr raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	if p.raftCut.Load() {
+		return nil, errors.New("this server's disk hangs")
+	}
 	dialled, err := net.DialTimeout("tcp", string(addr), timeout)
 	if err != nil {
 		return nil, err
 	}
-	conn := p.track(dialled)
+	conn := p.track(dialled, true)
 	if err = conn.SetWriteDeadline(time.Now().Add(timeout)); err == nil {
 		_, err = conn.Write(append([]byte{raftMagic}, p.token...))
 	}
@@ -185,10 +206,12 @@ type trackedConn struct {
 	net.Conn
 	port   *port
 	unread []byte // what greet took
+	raft   atomic.Bool
 }
 
-func (p *port) track(raw net.Conn) *trackedConn {
+func (p *port) track(raw net.Conn, isRaft bool) *trackedConn {
 	conn := &trackedConn{Conn: raw, port: p}
+	conn.raft.Store(isRaft)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.conns == nil {

@@ -31,7 +31,7 @@ func (s *Server) hello(context.Context, api.Header) (api.HelloResult, error) {
 // lookup answers from this node's own state when that may do, so that routes can
 // be had from a region that has lost its quorum.
 func (s *Server) lookup(ctx context.Context, args api.LookupArgs) (api.LookupResult, error) {
-	leading := s.leader.Load() != nil
+	leading := s.term() != nil
 	if args.Current && !leading {
 		return toLeader(ctx, s, api.Lookup, args)
 	}

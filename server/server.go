@@ -29,6 +29,7 @@ type Server struct {
 	log      *slog.Logger
 
 	storage *storage
+	disk    *disk
 	machine *machine
 	port    *port
 	gossip  *gossip.Node
@@ -54,6 +55,11 @@ var errClosed = errors.New("the server was closed")
 // Start opens the data directory and the ports, and returns. The node then finds
 // its peers by itself; a new region forms once all its servers are up.
 func Start(cfg Config) (*Server, error) {
+	return start(cfg, func(store raftStore) raftStore { return store })
+}
+
+// start lets a test put a failing disk under Raft.
+func start(cfg Config, wrap func(raftStore) raftStore) (*Server, error) {
 	region, err := cfg.complete()
 	if err != nil {
 		return nil, err
@@ -69,7 +75,9 @@ func Start(cfg Config) (*Server, error) {
 	if err := s.open(); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
+	s.disk = newDisk(wrap(s.storage.log), s.port.stopped)
 	s.register()
+	s.work.Go(s.watchDisk)
 	s.work.Go(func() { s.port.serve(s.rpc) })
 	s.work.Go(s.runGroup)
 	s.work.Go(s.runGossip)

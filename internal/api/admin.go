@@ -58,6 +58,9 @@ type ServerInfo struct {
 	Addr  string `msgpack:"addr" json:"addr"`
 	Role  string `msgpack:"role" json:"role"`
 	Alive bool   `msgpack:"alive" json:"alive"`
+	// Behind is how many entries of its leader's log it lacks.
+	Behind uint64 `msgpack:"behind" json:"behind"`
+	Error  string `msgpack:"error,omitempty" json:"error,omitempty"` // what is wrong with its disk
 }
 
 // DriveInfo is a drive. Use is pending (not enrolled), emptying, spare, reserved,

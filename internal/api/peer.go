@@ -106,6 +106,9 @@ type ProbeResult struct {
 type RaftStateResult struct {
 	Server string `msgpack:"server"`
 	Blank  bool   `msgpack:"blank"`
+	// Index is the last entry that it has, and Fault what is wrong with its disk.
+	Index uint64 `msgpack:"index"`
+	Fault string `msgpack:"fault,omitempty"`
 }
 
 // JoinArgs asks the leader for a place in the group, or for a vote.

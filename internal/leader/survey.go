@@ -2,7 +2,6 @@ package leader
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,14 +11,18 @@ import (
 	"github.com/kinetickv/kinetickv/internal/jobs"
 )
 
-// maxListed bounds the problems of one kind that a region spells out.
-const maxListed = 10
+const (
+	// maxListed bounds the problems of one kind that a region spells out.
+	maxListed = 10
+	// maxBehind is more entries than a follower that keeps up ever lacks.
+	maxBehind = 256
+)
 
 // Survey gives an account of the region, for status and the lists of drives and jobs.
-func (l *Leader) Survey(context.Context, api.Header) (api.Survey, error) {
+func (l *Leader) Survey(servers []api.ServerInfo) api.Survey {
 	s := l.State()
 	survey := api.Survey{Leader: l.cfg.Name, Deferred: l.cfg.Settings.Deferred, Rows: s.Table.Rows(), Report: jobs.Report(s, "", l.observed)}
-	survey.Info = api.RegionInfo{Reachable: true, Ranges: len(s.Owned()), Servers: l.cfg.Servers(), Drives: l.driveInfos(s)}
+	survey.Info = api.RegionInfo{Reachable: true, Ranges: len(s.Owned()), Servers: servers, Drives: l.driveInfos(s)}
 	for _, job := range s.Jobs {
 		survey.Jobs = append(survey.Jobs, l.jobInfo(s, job))
 	}
@@ -27,7 +30,7 @@ func (l *Leader) Survey(context.Context, api.Header) (api.Survey, error) {
 		survey.Jobs = append(survey.Jobs, l.jobInfo(s, job))
 	}
 	survey.Problems, survey.Warnings = l.concerns(s, survey.Info)
-	return survey, nil
+	return survey
 }
 
 func (l *Leader) driveInfos(s *fsm.State) []api.DriveInfo {
@@ -93,9 +96,14 @@ func (l *Leader) concerns(s *fsm.State, info api.RegionInfo) (problems, warnings
 		return nil, []string{fmt.Sprintf("region %s is retired; its servers and drives can be switched off", s.Region)}
 	}
 	for _, server := range info.Servers {
-		if !server.Alive {
+		switch {
+		case server.Error != "":
+			problems = append(problems, fmt.Sprintf("server %s: %s", server.Name, server.Error))
+		case !server.Alive:
 			problems = append(problems, fmt.Sprintf("server %s does not answer", server.Name))
-		} else if server.Role == "joining" || server.Role == "unknown" {
+		case server.Behind > maxBehind:
+			problems = append(problems, fmt.Sprintf("server %s is catching up, %d entries behind", server.Name, server.Behind))
+		case server.Role == "joining" || server.Role == "unknown":
 			problems = append(problems, fmt.Sprintf("server %s has no vote yet", server.Name))
 		}
 	}
