@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"time"
 
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/replica"
@@ -56,7 +57,8 @@ func (t *Table) Locate(ctx context.Context, key []byte) (Location, error) {
 
 // locate prefers the owner's word, and then any region's.
 func (c *Client) locate(ctx context.Context, p rangetable.Position, known *rangetable.Row) (api.LookupResult, error) {
-	ask, cancel := context.WithTimeout(ctx, helloTimeout)
+	deadline, _ := ctx.Deadline()
+	ask, cancel := context.WithTimeout(ctx, min(helloTimeout, time.Until(deadline)/2))
 	defer cancel()
 	found, err := c.routes.search(ask, []string{known.Owner}, api.LookupArgs{Position: p, Current: true},
 		func(found api.LookupResult) bool { return found.Kind == api.Original })

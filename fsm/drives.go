@@ -26,7 +26,7 @@ type Slot struct {
 //	Dirty -> Spare -> Reserved -> Holding -> Dirty
 //
 // and from Reserved straight to Dirty when a job is abandoned.
-type Use int
+type Use uint8
 
 // The uses.
 const (
@@ -47,7 +47,7 @@ func (u Use) String() string {
 
 // Health is what a drive's own region has concluded about it. No other region
 // judges it, so a partition between regions sets off no recovery.
-type Health int
+type Health uint8
 
 // The states of health.
 const (
@@ -63,23 +63,24 @@ func (h Health) String() string { return nameOf(int(h), "up", "silent", "dead", 
 
 // Drive is an enrolled drive of this region.
 type Drive struct {
-	Slot     `msgpack:",inline"`
+	Slot
 	ID       rangetable.DriveID `msgpack:"id"`
 	WWN      string             `msgpack:"wwn"`
 	Capacity uint64             `msgpack:"capacity"`
-	Use      Use                `msgpack:"use"`
 	// Epoch is the cluster version that the drive should have: its row's, or one
 	// that no row carries. It never falls.
 	Epoch rangetable.Epoch `msgpack:"epoch"`
 	// Span is what it holds or is reserved for. Rows at or below Floor are from an
-	// earlier use of the drive. Untrimmed means that it may have keys outside Span.
-	Span      rangetable.Span  `msgpack:"span"`
-	Floor     rangetable.Epoch `msgpack:"floor,omitempty"`
-	Untrimmed bool             `msgpack:"untrimmed,omitempty"`
-	Loan      Loan             `msgpack:"loan,omitempty"`
-	Health    Health           `msgpack:"health,omitempty"`
+	// earlier use of the drive.
+	Span  rangetable.Span  `msgpack:"span"`
+	Floor rangetable.Epoch `msgpack:"floor,omitempty"`
+	Loan  Loan             `msgpack:"loan,omitempty"`
 	// Absences counts the times that it may have missed writes.
-	Absences uint64 `msgpack:"absences,omitempty"`
+	Absences uint32 `msgpack:"absences,omitempty"`
+	Use      Use    `msgpack:"use"`
+	Health   Health `msgpack:"health,omitempty"`
+	// Untrimmed means that it may have keys outside Span.
+	Untrimmed bool `msgpack:"untrimmed,omitempty"`
 	// Draining drives give up their copy and are then forgotten.
 	Draining bool `msgpack:"draining,omitempty"`
 }
@@ -198,7 +199,7 @@ type SetHealth struct {
 	ID     rangetable.DriveID `msgpack:"id"`
 	Health Health             `msgpack:"health"`
 	// Absences, if higher than the drive's count, replaces it.
-	Absences uint64 `msgpack:"absences"`
+	Absences uint32 `msgpack:"absences"`
 }
 
 func (s *State) setHealth(c *SetHealth) error {

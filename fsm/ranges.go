@@ -1,9 +1,9 @@
 package fsm
 
 import (
-	"math/bits"
+	"cmp"
+	"math"
 	"slices"
-	"strings"
 
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -11,25 +11,33 @@ import (
 // Range is what an owner notes about a range besides its row. Times are Unix
 // seconds, taken from commands.
 type Range struct {
-	Start  rangetable.Key `msgpack:"start"`
-	Demand []Demand       `msgpack:"demand,omitempty"` // by region
+	Start rangetable.Key `msgpack:"start"`
+	// Counters are read through State.Demand.
+	Counters []Counter `msgpack:"counters,omitempty"` // by region
 	// Why is the reason for the last move, and Moved its time.
 	Why   string `msgpack:"why,omitempty"`
 	Moved int64  `msgpack:"moved,omitempty"`
-	// Scrubbed is when the copies' checksums were last verified.
+	// Scrubbed and Purged are when those jobs last ended.
 	Scrubbed int64 `msgpack:"scrubbed,omitempty"`
-	// Uneven means that a fence or a partition may have cut off some write's third copy.
-	Uneven bool `msgpack:"uneven,omitempty"`
-	// Lost counts the damaged copies that could not be repaired.
-	Lost int `msgpack:"lost,omitempty"`
-	// Littered means that it may have tombstones or Paxos records, and Purged is
-	// when the last purge ended.
-	Littered bool  `msgpack:"littered,omitempty"`
 	Purged   int64 `msgpack:"purged,omitempty"`
 	// Reclaimed is the catalogue generation whose dropped tables are gone from it.
 	Reclaimed uint64 `msgpack:"reclaimed,omitempty"`
 	// Damaged is a drive whose copy has to be replaced, if the row still names it.
 	Damaged rangetable.DriveID `msgpack:"damaged,omitempty"`
+	// Lost counts the damaged copies that could not be repaired.
+	Lost uint32 `msgpack:"lost,omitempty"`
+	// Uneven means that a fence or a partition may have cut off some write's third copy.
+	Uneven bool `msgpack:"uneven,omitempty"`
+	// Littered means that it may have tombstones or Paxos records.
+	Littered bool `msgpack:"littered,omitempty"`
+}
+
+// Counter is a Demand in 16 bytes, since there is one for each range and region.
+type Counter struct {
+	Region  uint16 `msgpack:"region"` // its id
+	Nearest uint32 `msgpack:"nearest,omitempty"`
+	Strong  uint32 `msgpack:"strong,omitempty"`
+	Writes  uint32 `msgpack:"writes,omitempty"`
 }
 
 // Demand counts one region's accesses to a range, by kind.
@@ -50,7 +58,7 @@ func (s *State) Notes(start rangetable.Key) Range {
 
 func (s *State) note(start rangetable.Key, change func(*Range)) {
 	notes := s.Notes(start)
-	notes.Demand = slices.Clone(notes.Demand)
+	notes.Counters = slices.Clone(notes.Counters)
 	change(&notes)
 	s.Ranges[start] = &notes
 }
@@ -72,8 +80,8 @@ func (s *State) doubt(c *Doubt) error {
 // KeepAll is the Count.Keep that decays nothing.
 const KeepAll = 1 << 16
 
-// maxCount keeps sums from overflowing, whatever clients report.
-const maxCount = 1 << 60
+// maxCount is where a count stops: at millions of accesses a second.
+const maxCount = math.MaxUint32
 
 // Count decays the access counters and adds a batch to them.
 type Count struct {
@@ -85,23 +93,23 @@ type Count struct {
 
 // Access is demand for the range that holds Key.
 type Access struct {
-	Key    rangetable.Key `msgpack:"key"`
-	Demand `msgpack:",inline"`
+	Key rangetable.Key `msgpack:"key"`
+	Demand
 	// Littered means that some were deletes or swaps.
 	Littered bool `msgpack:"littered,omitempty"`
 }
 
 func (s *State) count(c *Count) error {
 	for start, notes := range s.Ranges {
-		if len(notes.Demand) > 0 {
-			s.note(start, func(r *Range) { r.Demand = decay(r.Demand, min(c.Keep, KeepAll)) })
+		if len(notes.Counters) > 0 {
+			s.note(start, func(r *Range) { r.Counters = decay(r.Counters, min(c.Keep, KeepAll)) })
 		}
 	}
 	for _, access := range c.Accesses {
 		row := s.Table.Lookup(rangetable.Position{Key: access.Key})
-		if _, known := s.FindRegion(access.Region); known && row != nil && row.Owner == s.Region {
+		if region, known := s.FindRegion(access.Region); known && row != nil && row.Owner == s.Region {
 			s.note(row.Span.Start, func(r *Range) {
-				r.add(access.Demand)
+				r.add(region.ID, access.Demand)
 				r.Littered = r.Littered || access.Littered
 			})
 		}
@@ -109,12 +117,28 @@ func (s *State) count(c *Count) error {
 	return nil
 }
 
-func (r *Range) add(more Demand) {
-	i, ok := slices.BinarySearchFunc(r.Demand, more.Region, func(d Demand, region string) int { return strings.Compare(d.Region, region) })
+func (r *Range) add(region uint16, more Demand) {
+	i, ok := slices.BinarySearchFunc(r.Counters, region, func(c Counter, id uint16) int { return cmp.Compare(c.Region, id) })
 	if !ok {
-		r.Demand = slices.Insert(r.Demand, i, Demand{Region: more.Region})
+		r.Counters = slices.Insert(r.Counters, i, Counter{Region: region})
 	}
-	r.Demand[i] = r.Demand[i].Plus(more)
+	sum := r.Counters[i].demand("").Plus(more)
+	r.Counters[i] = Counter{region, uint32(sum.Nearest), uint32(sum.Strong), uint32(sum.Writes)}
+}
+
+func (c Counter) demand(region string) Demand {
+	return Demand{region, uint64(c.Nearest), uint64(c.Strong), uint64(c.Writes)}
+}
+
+// Demand returns the counts for the owned range that starts there, by region.
+func (s *State) Demand(start rangetable.Key) (demand []Demand) {
+	counters := s.Notes(start).Counters
+	for _, region := range s.Regions {
+		if i := slices.IndexFunc(counters, func(c Counter) bool { return c.Region == region.ID }); i >= 0 {
+			demand = append(demand, counters[i].demand(region.Name))
+		}
+	}
+	return demand
 }
 
 // Plus returns the sum of both counts, for d's region.
@@ -123,15 +147,17 @@ func (d Demand) Plus(more Demand) Demand {
 	return Demand{d.Region, sum(d.Nearest, more.Nearest), sum(d.Strong, more.Strong), sum(d.Writes, more.Writes)}
 }
 
-// decay scales demand in place, and drops regions with nothing left.
-func decay(demand []Demand, keep uint64) []Demand {
-	scale := func(n uint64) uint64 {
-		hi, lo := bits.Mul64(n, keep)
-		scaled, _ := bits.Div64(hi, lo, KeepAll)
-		return scaled
+// decay returns the counters scaled, without the regions that have nothing left.
+func decay(counters []Counter, keep uint64) []Counter {
+	scale := func(n uint32) uint32 { return uint32(uint64(n) * keep / KeepAll) }
+	scaled := make([]Counter, 0, len(counters))
+	for _, c := range counters {
+		if c = (Counter{c.Region, scale(c.Nearest), scale(c.Strong), scale(c.Writes)}); c != (Counter{Region: c.Region}) {
+			scaled = append(scaled, c)
+		}
 	}
-	for i, d := range demand {
-		demand[i] = Demand{d.Region, scale(d.Nearest), scale(d.Strong), scale(d.Writes)}
+	if len(scaled) == 0 {
+		return nil
 	}
-	return slices.DeleteFunc(demand, func(d Demand) bool { return d == Demand{Region: d.Region} })
+	return scaled
 }

@@ -18,8 +18,8 @@ type Advance struct {
 	Outcome string `msgpack:"outcome,omitempty"`
 	// Lost counts records that are damaged on every copy, and Littered means that
 	// there is something left to purge.
-	Lost     int  `msgpack:"lost,omitempty"`
-	Littered bool `msgpack:"littered,omitempty"`
+	Lost     uint32 `msgpack:"lost,omitempty"`
+	Littered bool   `msgpack:"littered,omitempty"`
 	// Catalogue is the generation that a Reclaim has dealt with.
 	Catalogue uint64 `msgpack:"catalogue,omitempty"`
 	// SplitAt is what Measure found.
@@ -123,7 +123,7 @@ func (s *State) leave(job *Job, joint *rangetable.Row, now int64) {
 	notes.Why, notes.Moved, notes.Uneven = job.Reason, now, true
 	halves := []*rangetable.Row{row}
 	if job.SplitAt != "" {
-		notes.Demand = decay(slices.Clone(notes.Demand), KeepAll/2)
+		notes.Counters = decay(notes.Counters, KeepAll/2)
 		lower := joint.At(rangetable.Position{Key: job.Span.Start}).Clone()
 		halves = append(halves, lower)
 	}

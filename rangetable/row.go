@@ -37,7 +37,7 @@ type Drive struct {
 	// nearest reads avoid it.
 	Behind bool `msgpack:"behind,omitempty"`
 	// Absences is how many of the drive's outages this row has accounted for.
-	Absences uint64 `msgpack:"absences,omitempty"`
+	Absences uint32 `msgpack:"absences,omitempty"`
 }
 
 // Row places one range. Rows are shared, so one is never changed: see Clone.

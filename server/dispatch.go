@@ -3,6 +3,7 @@ package server
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/kinetickv/kinetickv/fsm"
@@ -147,5 +148,7 @@ func coded(err error) error {
 	case rpc.CodeOf(err) != "":
 		code = rpc.CodeOf(err)
 	}
-	return rpc.Errorf(code, "%v", err)
+	// The code says what these prefixes do.
+	message := strings.TrimPrefix(strings.TrimPrefix(err.Error(), fsm.ErrStale.Error()+": "), fsm.ErrInvalid.Error()+": ")
+	return rpc.Errorf(code, "%s", message)
 }

@@ -68,8 +68,8 @@ func (s *Server) lookupHere(state *fsm.State, args api.LookupArgs) api.LookupRes
 	result := api.LookupResult{Kind: api.Backup, Row: forClient(row)}
 	if row.Owner == state.Region {
 		result.Kind = api.Original
-		if notes := state.Notes(row.Span.Start); args.Current {
-			result.Notes = &notes
+		if args.Current {
+			result.Notes = &api.Notes{Why: state.Notes(row.Span.Start).Why, Demand: state.Demand(row.Span.Start)}
 		}
 	}
 	rows := state.Table.Rows()

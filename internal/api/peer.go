@@ -50,7 +50,7 @@ type DriveReport struct {
 	ID       rangetable.DriveID `msgpack:"id"`
 	Addr     string             `msgpack:"addr"`
 	Health   fsm.Health         `msgpack:"health,omitempty"`
-	Absences uint64             `msgpack:"absences,omitempty"`
+	Absences uint32             `msgpack:"absences,omitempty"`
 	// Holding means that the region has seen a row that names the drive.
 	Holding  bool `msgpack:"holding,omitempty"`
 	Draining bool `msgpack:"draining,omitempty"`

@@ -86,9 +86,15 @@ type LookupResult struct {
 	// Nearby are other rows, to spare the client further lookups.
 	Nearby []*rangetable.Row `msgpack:"nearby,omitempty"`
 	// Notes come from the owner, with Current.
-	Notes *fsm.Range `msgpack:"notes,omitempty"`
+	Notes *Notes `msgpack:"notes,omitempty"`
 	// Owner is set in a referral, if the server knows one.
 	Owner *fsm.Region `msgpack:"owner,omitempty"`
+}
+
+// Notes say why a range is where it is.
+type Notes struct {
+	Why    string       `msgpack:"why"`
+	Demand []fsm.Demand `msgpack:"demand"`
 }
 
 // ReportArgs counts accesses to ranges that the region owns.

@@ -58,10 +58,15 @@ func (d *Drive) Patience() time.Duration {
 
 // Rank implements replica.Drive: the distance, unless the drive fails or has stalled.
 func (d *Drive) Rank() float64 {
-	if d.failedLately() || (d.pending.Load() > 0 && now()-time.Duration(d.progress.Load()) > d.Patience()) {
+	if d.failedLately() || d.stalled(d.Patience()) {
 		return d.distance + suspectRank
 	}
 	return d.distance
+}
+
+// stalled reports whether the drive has owed a reply for that long and sent none.
+func (d *Drive) stalled(patience time.Duration) bool {
+	return d.pending.Load() > 0 && now()-time.Duration(d.progress.Load()) > patience
 }
 
 func (d *Drive) failedLately() bool {

@@ -13,8 +13,12 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-// forgetAfter is how long a drive may go unused before it is dropped.
-const forgetAfter = 10 * time.Minute
+const (
+	// forgetAfter is how long a drive may go unused before it is dropped.
+	forgetAfter = 10 * time.Minute
+	// drainPatience allows for a first dial and a sync before a drive counts as frozen.
+	drainPatience = 300 * time.Millisecond
+)
 
 // Config says who is asking the drives, and from where.
 type Config struct {
@@ -94,7 +98,7 @@ func (f *Fleet) busy() bool {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	for _, d := range f.drives {
-		if d.pending.Load() > 0 && !d.failedLately() {
+		if d.pending.Load() > 0 && !d.failedLately() && !d.stalled(drainPatience+d.Patience()) {
 			return true
 		}
 	}

@@ -38,7 +38,7 @@ func (f findings) String() string {
 }
 
 func (f findings) conclusion() fsm.Advance {
-	return fsm.Advance{Outcome: f.String(), Lost: f.lost, Littered: f.littered}
+	return fsm.Advance{Outcome: f.String(), Lost: uint32(f.lost), Littered: f.littered}
 }
 
 // reconcile raises one page's highest records on the drives of the plan.

@@ -30,7 +30,7 @@ func (c *Checker) atlas() placement.Map {
 
 func (c *Checker) demand(row *rangetable.Row) []placement.Demand {
 	var demand []placement.Demand
-	for _, d := range c.s.Notes(row.Span.Start).Demand {
+	for _, d := range c.s.Demand(row.Span.Start) {
 		demand = append(demand, placement.Demand{Region: c.index(d.Region), Nearest: float64(d.Nearest), Quorum: float64(d.Strong + d.Writes)})
 	}
 	return demand
@@ -115,7 +115,7 @@ func (c *Checker) rebalance(row *rangetable.Row) *fsm.Job {
 	}
 	// Counters need a half-life to tell a shift in demand from noise.
 	notes := c.s.Notes(row.Span.Start)
-	if len(notes.Demand) == 0 || len(c.s.Regions) <= Copies || c.now.Sub(time.Unix(notes.Moved, 0)) < c.settings.HalfLife {
+	if len(notes.Counters) == 0 || len(c.s.Regions) <= Copies || c.now.Sub(time.Unix(notes.Moved, 0)) < c.settings.HalfLife {
 		return nil
 	}
 	names := make([]string, len(c.s.Regions))

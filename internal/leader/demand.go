@@ -50,7 +50,7 @@ func (l *Leader) commitAccesses(s *fsm.State) {
 	count.Accesses = slices.Collect(maps.Values(l.accesses))
 	idle := len(count.Accesses) == 0
 	for _, notes := range s.Ranges {
-		idle = idle && len(notes.Demand) == 0
+		idle = idle && len(notes.Counters) == 0
 	}
 	if idle || l.tasks.start("count", func(ctx context.Context) { l.propose(ctx, fsm.Command{Count: &count}) }) {
 		l.counted = time.Now()

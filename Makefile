@@ -1,0 +1,35 @@
+# Everything here needs only Go and make, except test-system and test-race (a C compiler).
+GO      ?= go
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+LINT    ?= $(GO) run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+export CGO_ENABLED = 0
+
+# Packages with concurrent code whose tests stay within one process.
+RACE = ./client ./gossip ./kineticctl ./server ./internal/api ./internal/drive/... \
+       ./internal/fleet ./internal/kinetic/... ./internal/rpc
+
+.PHONY: build demo test test-race test-system test-teeth fuzz lint vet clean
+
+build: ## bin/kkv
+	$(GO) build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/kkv ./cmd/kkv
+
+demo: build ## Store this folder in three regions, kill things, and read it back
+	bin/kkv dev --demo .
+
+test: build ## Unit, property, simulation and whole-cluster tests
+	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -timeout 9m ./...
+
+test-race: build ## The concurrent packages under the race detector
+	KKV_TEST_BINARY=$(CURDIR)/bin/kkv CGO_ENABLED=1 $(GO) test -race -timeout 9m $(RACE)
+
+test-system: build ## Tests that need root or Debian packages
+	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -tags system -timeout 9m -run '^TestSystem' ./integration
+
+lint:
+	$(LINT) run --build-tags system,teeth ./...
+
+vet:
+	$(GO) vet -tags system,teeth ./...
+
+clean:
+	rm -rf bin
