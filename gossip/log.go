@@ -55,7 +55,8 @@ func (l *logger) warnRarely(message string, args ...any) {
 func (l *logger) Write(p []byte) (int, error) {
 	line := strings.TrimSpace(string(p[:min(len(p), maxDetail)]))
 	switch {
-	case strings.Contains(line, foreignLabel):
+	// An empty label is a stream that ended before it said anything.
+	case strings.Contains(line, foreignLabel) && !strings.Contains(line, foreignLabel+` ""`):
 		l.warnRarely(refusedCluster, "detail", line)
 	case strings.Contains(line, undecryptable):
 		l.warnRarely(refusedKey, "detail", line)

@@ -127,6 +127,9 @@ func (n *Node) configure(m *memberlist.Config, cfg Config, t *transport) {
 // Addr returns the address that other nodes can use as a seed.
 func (n *Node) Addr() string { return n.addr.String() }
 
+// Member returns the member of that name, dead or alive.
+func (n *Node) Member(name string) (Member, bool) { return n.roster.find(name) }
+
 // Members returns every known member, including this one, sorted by name. The
 // dead stay listed until 1,024 names are known; then the longest dead go first.
 func (n *Node) Members() []Member { return n.roster.list() }

@@ -1,12 +1,17 @@
 package gossip
 
 import (
+	"math/rand/v2"
 	"net"
 	"os"
 	"slices"
 	"strings"
 	"time"
 )
+
+// One join that succeeds brings every member that the peer knows, and each costs
+// a full exchange of state, so a round tries only a few addresses.
+const joinsPerRound, lonelyJoins = 2, 9
 
 // rejoinPace is the pause between rounds, which doubles from first to slowest.
 type rejoinPace struct{ first, slowest time.Duration }
@@ -16,10 +21,13 @@ type rejoinPace struct{ first, slowest time.Duration }
 // sides of a long partition would stay apart.
 func (n *Node) rejoinLoop(seeds []string, pace rejoinPace) {
 	for pause := pace.first; ; {
-		for _, addr := range slices.Concat(seeds, n.roster.absent()) {
-			if !n.roster.livesAt(addr) {
-				n.tasks.add(task{kind: taskJoin, addr: addr})
-			}
+		absent := slices.DeleteFunc(slices.Concat(seeds, n.roster.absent()), n.roster.livesAt)
+		slices.Sort(absent)
+		absent = slices.Compact(absent)
+		rand.Shuffle(len(absent), func(i, j int) { absent[i], absent[j] = absent[j], absent[i] })
+		// A node that knows nobody tries harder, since most of its seeds may be down.
+		for _, addr := range absent[:min(len(absent), max(joinsPerRound, lonelyJoins+1-n.roster.livingCount()))] {
+			n.tasks.add(task{kind: taskJoin, addr: addr})
 		}
 		select {
 		case <-time.After(pause):

@@ -98,6 +98,13 @@ func (r *roster) list() []Member {
 	return members
 }
 
+func (r *roster) find(name string) (Member, bool) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	e, ok := r.members[name]
+	return e.Member, ok
+}
+
 // living returns the gossip addresses of living members.
 func (r *roster) living() []string {
 	r.mu.RLock()

@@ -17,10 +17,10 @@ import (
 const (
 	// A region's servers are close together, so Raft's timeouts are a LAN's.
 	heartbeatTimeout     = time.Second
-	fastHeartbeatTimeout = 600 * time.Millisecond
+	fastHeartbeatTimeout = 800 * time.Millisecond
 	// idleAppend is how long a follower may go without hearing what is committed.
 	// Shorter would only burn CPU: whoever needs a fresh row asks the leader.
-	idleAppend = 400 * time.Millisecond
+	idleAppend = 500 * time.Millisecond
 
 	transportTimeout = 10 * time.Second
 	transportConns   = 3
@@ -87,6 +87,9 @@ func (s *Server) startGroup(found bool) (*group, error) {
 	})
 	var err error
 	if found {
+		// Shortening the timeout later makes Raft look for a leader at once, and a
+		// founder has nobody to wait for.
+		conf.HeartbeatTimeout, conf.ElectionTimeout = s.heartbeat()+1, s.heartbeat()+1
 		alone := raft.Configuration{Servers: []raft.Server{{ID: conf.LocalID, Address: transport.LocalAddr()}}}
 		err = raft.BootstrapCluster(conf, s.disk, s.disk, s.storage.snapshots, transport, alone)
 	}
@@ -99,6 +102,11 @@ func (s *Server) startGroup(found bool) (*group, error) {
 	}
 	g.raft.RegisterObserver(raft.NewObserver(nil, false, g.observe))
 	s.port.raftOpen.Store(true)
+	timing := g.raft.ReloadableConfig()
+	timing.HeartbeatTimeout, timing.ElectionTimeout = s.heartbeat(), s.heartbeat()
+	if err := g.raft.ReloadConfig(timing); err != nil {
+		s.log.Warn("cannot set Raft's timeouts", "error", err)
+	}
 	return g, nil
 }
 

@@ -76,17 +76,9 @@ func withMember(servers []fsm.Server, member gossip.Member) []fsm.Server {
 	return servers
 }
 
-func (s *Server) gossiped(name string) (gossip.Member, bool) {
-	members := s.gossip.Members()
-	if i := slices.IndexFunc(members, func(m gossip.Member) bool { return m.Name == name }); i >= 0 {
-		return members[i], true
-	}
-	return gossip.Member{}, false
-}
-
 // addrOf returns the address of one of this region's servers, or nothing.
 func (s *Server) addrOf(name string) string {
-	member, _ := s.gossiped(name)
+	member, _ := s.gossip.Member(name)
 	if i := slices.IndexFunc(s.region.Servers, func(m Member) bool { return m.Name == name }); i >= 0 && !member.Alive {
 		return s.region.Servers[i].Addr
 	}
@@ -94,7 +86,7 @@ func (s *Server) addrOf(name string) string {
 }
 
 func (s *Server) inRegion(name string) bool {
-	member, _ := s.gossiped(name)
+	member, _ := s.gossip.Member(name)
 	return member.Region == s.region.Name || slices.ContainsFunc(s.region.Servers, func(m Member) bool { return m.Name == name })
 }
 
@@ -102,7 +94,7 @@ func (s *Server) inRegion(name string) bool {
 func (s *Server) serverInfo(region fsm.Region) []api.ServerInfo {
 	infos := make([]api.ServerInfo, len(region.Servers))
 	for i, server := range region.Servers {
-		member, _ := s.gossiped(server.Name)
+		member, _ := s.gossip.Member(server.Name)
 		infos[i] = api.ServerInfo{Name: server.Name, Addr: server.Addr, Role: roleUnknown, Alive: member.Alive}
 	}
 	return infos
@@ -124,7 +116,7 @@ func (s *Server) groupInfo() []api.ServerInfo {
 	}
 	for _, server := range s.region.Servers {
 		if _, seated := g.member(server.Name); !seated {
-			member, _ := s.gossiped(server.Name)
+			member, _ := s.gossip.Member(server.Name)
 			infos = append(infos, api.ServerInfo{Name: server.Name, Addr: server.Addr, Role: roleUnknown, Alive: member.Alive})
 		}
 	}

@@ -30,7 +30,7 @@ const maxRaftMessages = 256
 
 func (r *raftSink) Accept(_ string, level hclog.Level, message string, args ...any) {
 	to := slog.LevelDebug
-	if level >= hclog.Warn {
+	if level >= hclog.Warn && message != "failed to accept connection" { // the port reports that itself
 		to = slog.LevelWarn
 	}
 	if !r.log.Enabled(context.Background(), to) {
