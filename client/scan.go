@@ -68,7 +68,7 @@ func (t *Table) scan(ctx context.Context, o ScanOptions, needsOrder bool, yield 
 	seen := 0
 	return publicError(ctx, t.withEntry(ctx, func(table *tableEntry) error {
 		if table.Hashed && needsOrder {
-			return fmt.Errorf("%w: table %s is hashed, so its keys have no order", ErrInvalid, table.Name)
+			return t.c.refuseOrder(ctx, table)
 		}
 		if seen > 0 {
 			return noTable(table.Name) // the one that the scan began in
@@ -96,6 +96,17 @@ func (t *Table) scan(ctx context.Context, o ScanOptions, needsOrder bool, yield 
 			}
 		}
 	}))
+}
+
+// refuseOrder reads the catalogue first. The call touches no drive, so no fence
+// would ever tell this client that the table has been replaced.
+func (c *Client) refuseOrder(ctx context.Context, table *tableEntry) error {
+	if latest, _, err := c.readCatalogue(ctx); err == nil {
+		if now := latest.usable(table.Name); now == nil || now.ID != table.ID {
+			return noTable(table.Name)
+		}
+	}
+	return fmt.Errorf("%w: table %s is hashed, so its keys have no order", ErrInvalid, table.Name)
 }
 
 func (o ScanOptions) check(c *Client) error {
