@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"strings"
 	"time"
 
@@ -50,9 +51,7 @@ func openStorage(cfg Config, region string, log *slog.Logger) (*storage, error) 
 	if err := claimDirectory(cfg.Dir); err != nil {
 		return nil, err
 	}
-	store, err := raftboltdb.New(raftboltdb.Options{
-		Path: filepath.Join(cfg.Dir, logFile), BoltOptions: &bbolt.Options{Timeout: lockTimeout, NoFreelistSync: true},
-	})
+	store, err := openLog(filepath.Join(cfg.Dir, logFile))
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		return nil, fmt.Errorf("data directory %s is locked by another process", cfg.Dir)
 	} else if err != nil {
@@ -68,6 +67,40 @@ func openStorage(cfg Config, region string, log *slog.Logger) (*storage, error) 
 	}
 	return s, nil
 }
+
+// openLog reads the whole log once, which is a few thousand entries. Both Raft and
+// bbolt panic when they meet damage, and here that can still become an error.
+func openLog(path string) (store *raftboltdb.BoltStore, err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // the file is mapped
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%w: %v", errDamagedLog, cause)
+		}
+		if err != nil && store != nil {
+			err = errors.Join(err, store.Close())
+		}
+	}()
+	// The freelist is synced: rebuilding it would walk the file on a goroutine of
+	// bbolt's, where a panic cannot be caught.
+	store, err = raftboltdb.New(raftboltdb.Options{Path: path, BoltOptions: &bbolt.Options{Timeout: lockTimeout}})
+	if err != nil {
+		return nil, err
+	}
+	first, err := store.FirstIndex()
+	if err != nil {
+		return store, err
+	}
+	last, err := store.LastIndex()
+	for index := max(first, 1); err == nil && index <= last; index++ {
+		var entry raft.Log
+		if failure := store.GetLog(index, &entry); failure != nil || entry.Index != index {
+			err = errors.Join(fmt.Errorf("entry %d: %w", index, errDamagedLog), failure)
+		}
+	}
+	return store, err
+}
+
+var errDamagedLog = errors.New("it is damaged; empty the directory, and the server refills it from its peers")
 
 // claimDirectory makes the directory, and refuses one that is used for something else.
 func claimDirectory(dir string) error {
