@@ -75,7 +75,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 condition failed,
 	addGroup(root, "Run a cluster:", newDevCommand(), newInitCommand(), newServerCommand(), withDriveAdmin(newDriveCommand()))
 	addGroup(root, "Read and write:", newPutCommand(), newGetCommand(), newDelCommand(), newScanCommand(), newTableCommand())
 	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newRegionCommand())
-	root.AddCommand(newSimCommand(), newVersionCommand())
+	root.AddCommand(newDrillCommand(), newSimCommand(), newVersionCommand())
 	return root
 }
 

@@ -74,6 +74,7 @@ func (c *Cluster) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	l.proxied, l.host = c.opts.Proxied, c.opts.Host
 	if c.plan, err = topology.Existing(c.opts.Dir); err != nil {
 		return err
 	}

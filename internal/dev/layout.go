@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 
 	"github.com/kinetickv/kinetickv/internal/config"
 	"github.com/kinetickv/kinetickv/internal/topology"
@@ -30,6 +32,10 @@ type layout struct {
 	Capacity int64  `yaml:"drive-capacity"`
 	Standard bool   `yaml:"standard"`
 	Seats    []seat `yaml:"members"` // in the order in which they got their ports
+
+	// These say how new seats are made: see Options.
+	proxied bool
+	host    func(name string) string
 }
 
 // seat is a member's lasting place.
@@ -39,8 +45,17 @@ type seat struct {
 	Region string `yaml:"region"`
 	Port   int    `yaml:"port"`
 	Gossip int    `yaml:"gossip,omitempty"`
+	// Host is empty for loopback.
+	Host string `yaml:"host,omitempty"`
+	// Listen and GossipListen are what it binds, if a proxy has Port and Gossip.
+	Listen       int `yaml:"listen,omitempty"`
+	GossipListen int `yaml:"gossip-listen,omitempty"`
 	// Joins marks a drive that announces itself, and is not in the topology.
 	Joins bool `yaml:"joins,omitempty"`
+}
+
+func (s seat) addr(port int) string {
+	return net.JoinHostPort(cmp.Or(s.Host, "127.0.0.1"), strconv.Itoa(port))
 }
 
 // IsDir reports whether dir holds a development cluster.
@@ -112,9 +127,20 @@ func (l *layout) addSeat(p ports, region, kind string, joins bool) (err error) {
 	if len(l.Seats) > 0 {
 		last = l.Seats[len(l.Seats)-1]
 	}
-	if s.Port, err = p.after(cmp.Or(last.Gossip, last.Port)); err == nil && kind == Server {
-		s.Gossip, err = p.after(s.Port)
+	if l.host != nil {
+		s.Host = l.host(s.Name)
 	}
+	previous := cmp.Or(last.GossipListen, last.Listen, last.Gossip, last.Port)
+	take := func(port *int, wanted bool) {
+		if wanted && err == nil {
+			*port, err = p.after(previous)
+			previous = *port
+		}
+	}
+	take(&s.Port, true)
+	take(&s.Gossip, kind == Server)
+	take(&s.Listen, l.proxied)
+	take(&s.GossipListen, l.proxied && kind == Server)
 	l.Seats = append(slices.Clip(l.Seats), s) // a copy of the layout keeps its own seats
 	return err
 }
@@ -136,7 +162,7 @@ func (l *layout) addRegion(p ports) (string, error) {
 // reclaim takes back the ports of an earlier run.
 func (l layout) reclaim(p ports) error {
 	for _, s := range l.Seats {
-		for _, port := range []int{s.Port, s.Gossip} {
+		for _, port := range []int{s.Port, s.Gossip, s.Listen, s.GossipListen} {
 			if port == 0 {
 				continue
 			}
@@ -162,9 +188,9 @@ func (l layout) topology() topology.Topology {
 			switch {
 			case s.Region != c.region || s.Joins:
 			case s.Kind == Server:
-				r.Servers = append(r.Servers, topology.Server{Name: s.Name, Addr: loopback(s.Port), Gossip: loopback(s.Gossip)})
+				r.Servers = append(r.Servers, topology.Server{Name: s.Name, Addr: s.addr(s.Port), Gossip: s.addr(s.Gossip)})
 			default:
-				r.Drives = append(r.Drives, topology.Drive{Name: s.Name, Addr: loopback(s.Port)})
+				r.Drives = append(r.Drives, topology.Drive{Name: s.Name, Addr: s.addr(s.Port)})
 			}
 		}
 		if len(r.Servers) > 0 {

@@ -1,6 +1,8 @@
 package dev
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -33,6 +35,15 @@ type Member struct {
 	// Argv starts a child process again. Without processes it is empty.
 	Argv []string `json:"argv"`
 	Log  string   `json:"log"`
+	// Routes is what a proxy must forward, if the cluster is Proxied.
+	Routes []Route `json:"-"`
+}
+
+// Route leads from the address that others dial to the one that a member binds.
+type Route struct {
+	From, To string
+	// Packets means that it carries UDP as well as TCP.
+	Packets bool
 }
 
 // member is a seat, and whatever runs in it.
@@ -68,9 +79,15 @@ func (r *run) ended() bool {
 
 func (c *Cluster) newMember(s seat) *member {
 	m := &member{seat: s, info: Member{
-		Name: s.Name, Kind: s.Kind, Region: s.Region, Addr: loopback(s.Port), Argv: []string{},
+		Name: s.Name, Kind: s.Kind, Region: s.Region, Addr: s.addr(s.Port), Argv: []string{},
 		Dir: filepath.Join(c.opts.Dir, "data", s.Name), Log: filepath.Join(c.opts.Dir, logDir, s.Name+".log"),
 	}}
+	if s.Listen != 0 {
+		m.info.Routes = []Route{{From: m.info.Addr, To: s.addr(s.Listen)}}
+	}
+	if s.GossipListen != 0 {
+		m.info.Routes = append(m.info.Routes, Route{From: s.addr(s.Gossip), To: s.addr(s.GossipListen), Packets: true})
+	}
 	if c.opts.Binary != "" {
 		m.info.Argv = c.argv(m)
 	}
@@ -81,19 +98,25 @@ func (c *Cluster) argv(m *member) []string {
 	argv := []string{c.opts.Binary, m.seat.Kind, "--dir", m.info.Dir}
 	if m.seat.Kind == Server {
 		argv = append(argv, "--name", m.seat.Name, "--cluster-file", filepath.Join(c.opts.Dir, topology.ClusterFile), "--fast")
+		if s := m.seat; s.Listen != 0 {
+			argv = append(argv, "--listen", s.addr(s.Listen), "--gossip-listen", s.addr(s.GossipListen))
+		}
 		policy := c.plan.Policy.Flags()
 		for _, name := range slices.Sorted(maps.Keys(policy)) {
 			argv = append(argv, "--"+name, policy[name])
 		}
 		return argv
 	}
-	argv = append(argv, "--listen", m.info.Addr, "--capacity", size(c.layout.Capacity), "--memory", size(driveMemory))
+	argv = append(argv, "--listen", m.seat.addr(cmp.Or(m.seat.Listen, m.seat.Port)), "--capacity", size(c.layout.Capacity), "--memory", size(driveMemory))
 	if c.layout.Standard {
 		argv = append(argv, "--standard")
 	}
 	if m.seat.Joins {
 		servers := c.plan.ForClient(m.seat.Region).Servers[:c.layout.Nodes]
 		argv = append(argv, "--join", strings.Join(servers, ","), "--region", m.seat.Region, "--name", m.seat.Name)
+		if m.seat.Listen != 0 {
+			argv = append(argv, "--advertise", m.info.Addr)
+		}
 	}
 	return argv
 }
@@ -145,7 +168,7 @@ func (c *Cluster) restart(m *member) error {
 	}
 	var r *run
 	if c.opts.Binary != "" {
-		r, err = spawn(m.info.Argv, log)
+		r, err = c.spawn(m, log)
 	} else {
 		r, err = embed(m, l, plan, log)
 	}
@@ -161,6 +184,29 @@ func (c *Cluster) restart(m *member) error {
 			c.opts.Logger.Warn("a member ended, and stays down", "name", m.seat.Name, "why", r.err, "log", m.info.Log)
 		}
 	}()
+	return nil
+}
+
+func (c *Cluster) spawn(m *member, log *os.File) (*run, error) {
+	if c.opts.Prepare == nil {
+		return spawn(m.info.Argv, log)
+	}
+	argv, err := c.opts.Prepare(m.describe())
+	if err != nil {
+		return nil, err
+	}
+	return spawn(argv, log)
+}
+
+// Crashed returns why a member ended by itself, or nil if it runs or was stopped.
+func (c *Cluster) Crashed(name string) error {
+	m, err := c.find(name)
+	if err != nil {
+		return err
+	}
+	if r := m.run.Load(); r != nil && r.ended() && !r.asked.Load() {
+		return fmt.Errorf("%s ended by itself (%w): %s", name, cmp.Or(r.err, errors.New("exit status 0")), lastLine(m.info.Log))
+	}
 	return nil
 }
 

@@ -40,6 +40,14 @@ type Options struct {
 	NoJobRate bool
 	// Binary, if set, is the kkv that runs each member as a child process.
 	Binary string
+	// Proxied makes a new cluster's members listen on other ports than those at which
+	// they are dialled. Prepare must forward between them: see Member.Routes.
+	Proxied bool
+	// Host, if set, gives a new member its IP address in place of 127.0.0.1.
+	Host func(name string) string
+	// Prepare, if set, is called before each start of a child process, and returns
+	// the command to run in place of the member's Argv.
+	Prepare func(Member) ([]string, error)
 	// Logger hears of members that end by themselves or are killed from outside.
 	// It may be nil. Members log to files: see Member.Log.
 	Logger *slog.Logger
@@ -53,6 +61,8 @@ func (o Options) Check() error {
 	switch {
 	case o.Dir == "":
 		return errors.New("a development cluster needs a directory")
+	case (o.Proxied || o.Host != nil) && (o.Prepare == nil || o.Binary == ""):
+		return errors.New("proxied members, and those on other hosts, must be processes that something prepares")
 	case o.DriveCapacity != 0 && o.DriveCapacity < minCapacity:
 		return fmt.Errorf("drive-capacity must be at least %s", size(minCapacity))
 	}

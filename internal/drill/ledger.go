@@ -1,0 +1,105 @@
+package drill
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/kinetickv/kinetickv/internal/chaos"
+)
+
+// The ledger is data that lasts: it gives the jobs something to move, and shows a
+// loss at any age. Half its entries are written once; the rest now and then.
+const (
+	ledgerTable   = "ledger"
+	ledgerEntries = 128
+	maxEntrySize  = 6 << 10
+	ledgerBeat    = 200 * time.Millisecond
+)
+
+// entry is a key with one writer.
+type entry struct {
+	name string
+	// acknowledged is the last value that was. Those in doubt may replace it at any time.
+	acknowledged valueID
+	inDoubt      []valueID
+}
+
+func (e *entry) wrote(value valueID, result outcome) {
+	switch result {
+	case done:
+		e.acknowledged = value
+	case unknown:
+		e.inDoubt = append(e.inDoubt, value)
+	case conflict, failed:
+	}
+}
+
+func (e *entry) found(value valueID) error {
+	if value == e.acknowledged {
+		return nil
+	}
+	i := slices.Index(e.inDoubt, value)
+	if i < 0 {
+		return fmt.Errorf("an acknowledged write was lost: key %+q has value %v, and should have %v", e.name, value, e.acknowledged)
+	}
+	e.acknowledged, e.inDoubt = value, slices.Delete(e.inDoubt, i, i+1)
+	return nil
+}
+
+func (d *drill) writeEntry(agent *remote, e *entry, v verb, size int) answer {
+	c, value := call{Verb: v, Table: ledgerTable, Key: []byte(e.name)}, absent
+	if v == put {
+		value = d.newValue()
+		c.Value = value.bytes(size)
+	}
+	_, a := d.perform(agent, c)
+	e.wrote(value, a.Outcome)
+	return a
+}
+
+func (a answer) err() error {
+	if a.Outcome == done {
+		return nil
+	}
+	return fmt.Errorf("%s", a.Error)
+}
+
+// readEntry fails only if the read does. A wrong value is a violation.
+func (d *drill) readEntry(agent *remote, e *entry) error {
+	_, a := d.perform(agent, call{Verb: get, Table: ledgerTable, Key: []byte(e.name)})
+	if a.Outcome != done {
+		return fmt.Errorf("read %+q: %w", e.name, a.err())
+	}
+	value := absent
+	if len(a.Items) > 0 {
+		value = identify(a.Items[0].Value)
+	}
+	if err := e.found(value); err != nil {
+		d.log.violation("%v", err)
+	}
+	return nil
+}
+
+func (d *drill) openLedger(ctx context.Context, dice *rand.Rand) error {
+	for i := range ledgerEntries {
+		e := &entry{name: spread(dice, fmt.Sprint("entry-", i))}
+		agent, size := d.agents[i%len(d.agents)], dice.IntN(maxEntrySize)
+		if err := chaos.Await(ctx, func() error { return d.writeEntry(agent, e, put, size).err() }); err != nil {
+			return fmt.Errorf("write the first data: %w", err)
+		}
+		d.ledger = append(d.ledger, e)
+	}
+	return nil
+}
+
+func (d *drill) keepLedger(ctx context.Context, dice *rand.Rand) {
+	for chaos.Sleep(ctx, ledgerBeat) {
+		i, agent := dice.IntN(len(d.ledger)), d.agents[dice.IntN(len(d.agents))]
+		if e := d.ledger[i]; d.readEntry(agent, e) == nil && i%2 == 0 && len(e.inDoubt) < maxUnknown {
+			d.writeEntry(agent, e, []verb{put, put, put, del}[dice.IntN(4)], dice.IntN(maxEntrySize))
+		}
+	}
+}
