@@ -106,10 +106,6 @@ func (d *disk) SetUint64(key []byte, value uint64) error {
 	return d.insist(func() error { return d.raftStore.SetUint64(key, value) })
 }
 
-// IsMonotonic makes Raft clear the log when it installs a snapshot. Entries left
-// there could conflict with the leader's, and have it sent again without end.
-func (d *disk) IsMonotonic() bool { return true }
-
 // stallLimit is how long a write may take before the node steps aside.
 func (s *Server) stallLimit() time.Duration { return 3 * s.heartbeat() }
 

@@ -51,56 +51,70 @@ func openStorage(cfg Config, region string, log *slog.Logger) (*storage, error) 
 	if err := claimDirectory(cfg.Dir); err != nil {
 		return nil, err
 	}
-	store, err := openLog(filepath.Join(cfg.Dir, logFile))
+	s := new(storage)
+	want := identity{storageFormat, cfg.Cluster.ID, region, cfg.Name, fleet.Secret(cfg.Cluster.Secret).Fingerprint()}
+	err := s.open(cfg.Dir, want, log)
+	if err == nil {
+		return s, nil
+	}
+	if s.log != nil {
+		err = errors.Join(err, s.close())
+	}
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		return nil, fmt.Errorf("data directory %s is locked by another process", cfg.Dir)
-	} else if err != nil {
-		return nil, fmt.Errorf("opening the Raft log in %s: %w", cfg.Dir, err)
 	}
-	s := &storage{log: store}
-	want := identity{storageFormat, cfg.Cluster.ID, region, cfg.Name, fleet.Secret(cfg.Cluster.Secret).Fingerprint()}
-	if err = s.identify(want); err == nil {
-		s.snapshots, err = raft.NewFileSnapshotStoreWithLogger(cfg.Dir, keptSnapshots, raftLogger(log))
-	}
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("data directory %s: %w", cfg.Dir, err), store.Close())
-	}
-	return s, nil
+	return nil, fmt.Errorf("data directory %s: %w", cfg.Dir, err)
 }
 
-// openLog reads the whole log once, which is a few thousand entries. Both Raft and
-// bbolt panic when they meet damage, and here that can still become an error.
-func openLog(path string) (store *raftboltdb.BoltStore, err error) {
+// open reads all that Raft will replay, which is a few thousand entries. Both Raft
+// and bbolt panic when they meet damage, and here that can still become an error.
+func (s *storage) open(dir string, want identity, log *slog.Logger) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // the file is mapped
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("%w: %v", errDamagedLog, cause)
 		}
-		if err != nil && store != nil {
-			err = errors.Join(err, store.Close())
-		}
 	}()
 	// The freelist is synced: rebuilding it would walk the file on a goroutine of
 	// bbolt's, where a panic cannot be caught.
-	store, err = raftboltdb.New(raftboltdb.Options{Path: path, BoltOptions: &bbolt.Options{Timeout: lockTimeout}})
+	s.log, err = raftboltdb.New(raftboltdb.Options{Path: filepath.Join(dir, logFile), BoltOptions: &bbolt.Options{Timeout: lockTimeout}})
 	if err != nil {
-		return nil, err
+		return fmt.Errorf("opening the Raft log: %w", err)
 	}
-	first, err := store.FirstIndex()
+	if err := s.identify(want); err != nil {
+		return err
+	}
+	files, err := raft.NewFileSnapshotStoreWithLogger(dir, keptSnapshots, raftLogger(log))
 	if err != nil {
-		return store, err
+		return err
 	}
-	last, err := store.LastIndex()
+	s.snapshots = snapshots{files, s.log}
+	saved, err := files.List()
+	if err == nil && len(saved) > 0 {
+		err = square(s.log, saved[0].Index, saved[0].Term) // a crash may have come in between
+	}
+	if err != nil {
+		return err
+	}
+	return s.readLog()
+}
+
+func (s *storage) readLog() error {
+	first, err := s.log.FirstIndex()
+	if err != nil {
+		return err
+	}
+	last, err := s.log.LastIndex()
 	for index := max(first, 1); err == nil && index <= last; index++ {
 		var entry raft.Log
-		if failure := store.GetLog(index, &entry); failure != nil || entry.Index != index {
+		if failure := s.log.GetLog(index, &entry); failure != nil || entry.Index != index {
 			err = errors.Join(fmt.Errorf("entry %d: %w", index, errDamagedLog), failure)
 		}
 	}
-	return store, err
+	return err
 }
 
-var errDamagedLog = errors.New("it is damaged; empty the directory, and the server refills it from its peers")
+var errDamagedLog = errors.New("the Raft log is damaged; empty the directory, and the server refills it from its peers")
 
 // claimDirectory makes the directory, and refuses one that is used for something else.
 func claimDirectory(dir string) error {
