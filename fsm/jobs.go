@@ -106,6 +106,9 @@ type Progress struct {
 	// Walked counts the bytes of this step; Copied those sent in the whole job.
 	Walked uint64 `msgpack:"walked,omitempty"`
 	Copied uint64 `msgpack:"copied,omitempty"`
+	// Lost and Littered are what it has found so far, as in a Range.
+	Lost     uint32 `msgpack:"lost,omitempty"`
+	Littered bool   `msgpack:"littered,omitempty"`
 }
 
 // Moving returns the keys that the job copies.
@@ -201,11 +204,22 @@ func (s *State) changeJob(id JobID, step Step, change func(*Job) error) error {
 	if s.Jobs[i] = &job; job.Step == Done || job.Step == Aborted {
 		job.Progress.Cursor = nil
 		s.Jobs = slices.Delete(s.Jobs, i, i+1)
-		s.History = append(s.History[max(0, len(s.History)+1-maxHistory):], &job)
+		s.remember(&job)
 		own := s.Releasing()
 		return s.release(&own)
 	}
 	return nil
+}
+
+// remember keeps routine jobs from crowding moves and failures out of the history,
+// which operators read and checkers back off by.
+func (s *State) remember(ended *Job) {
+	if len(s.History) >= maxHistory {
+		routine := func(j *Job) bool { return j.Step == Done && !j.Kind.Moves() }
+		oldest := max(slices.IndexFunc(s.History[:maxHistory*3/4], routine), 0)
+		s.History = slices.Delete(s.History, oldest, oldest+1)
+	}
+	s.History = append(s.History, ended)
 }
 
 // Borrowed records the drive that a region lent for one copy.

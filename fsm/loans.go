@@ -47,6 +47,9 @@ func (s *State) reserve(c *Reserve) error {
 	if s.Standing(c.Loan.Region) == Evicted || c.Span.Empty() {
 		return fmt.Errorf("%w: region %s may not borrow for %v", ErrInvalid, c.Loan.Region, c.Span)
 	}
+	if c.Loan.Region == s.Region && s.Job(c.Loan.Job) == nil {
+		return fmt.Errorf("%w: job %d has ended", ErrStale, c.Loan.Job) // and nothing would release its drive
+	}
 	crowd := map[string]int{}
 	for _, id := range c.Beside {
 		if d := s.Drive(id); d != nil {

@@ -59,8 +59,13 @@ func (d *Drive) serves(row *rangetable.Row) bool {
 
 func (s *State) install(c *Install) error {
 	for _, row := range c.Rows {
-		if s.Accepts(row) {
-			s.put(row)
+		if !s.Accepts(row) {
+			continue
+		}
+		if s.put(row); row.Owner == s.Region {
+			// The old owner's notes stay behind. The scrub that is now due finds again
+			// whatever they said needed doing.
+			s.note(row.Span.Start, func(r *Range) { r.Why, r.Uneven, r.Littered = "handed over by another region", true, true })
 		}
 	}
 	return nil

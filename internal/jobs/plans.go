@@ -44,8 +44,7 @@ func (c *Checker) plan(kind fsm.Kind, row *rangetable.Row) *fsm.Job {
 }
 
 func (c *Checker) newJob(kind fsm.Kind, row *rangetable.Row, plan []fsm.Target, reason string) *fsm.Job {
-	used, _ := c.view.Usage(row)
-	return &fsm.Job{Kind: kind, Span: row.Span, Epoch: row.Epoch, Plan: plan, Reason: reason, Bytes: used, Started: c.now.Unix()}
+	return &fsm.Job{Kind: kind, Span: row.Span, Epoch: row.Epoch, Plan: plan, Reason: reason, Bytes: c.view.Size(row), Started: c.now.Unix()}
 }
 
 func keep(drives []rangetable.Drive) []fsm.Target {

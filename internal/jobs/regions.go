@@ -122,8 +122,7 @@ func (c *Checker) rebalance(row *rangetable.Row) *fsm.Job {
 	for i, r := range c.s.Regions {
 		names[i] = r.Name
 	}
-	used, _ := c.view.Usage(row)
-	backups, why, ok := c.atlas().Improve(c.settings.Placement, c.indexes(plan), c.lenders(), c.demand(row), used, names)
+	backups, why, ok := c.atlas().Improve(c.settings.Placement, c.indexes(plan), c.lenders(), c.demand(row), c.view.Size(row), names)
 	if !ok {
 		return nil
 	}

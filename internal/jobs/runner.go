@@ -85,6 +85,8 @@ func (r *Runner) Run(ctx context.Context) {
 		if job.Step != r.step {
 			r.step, r.checkpointed = job.Step, r.w.Now()
 			r.update(func(st *Status) { st.Progress = job.Progress })
+			r.findings.lost = max(r.findings.lost, int(job.Progress.Lost))
+			r.findings.littered = r.findings.littered || job.Progress.Littered
 		}
 		err := errPaused
 		if !job.Paused || job.Step == fsm.Seal { // a sealed range must not wait for an operator
@@ -167,6 +169,8 @@ type batch struct {
 func (r *Runner) finished(ctx context.Context, job *fsm.Job, b batch) error {
 	r.update(func(st *Status) {
 		st.Waiting, st.Progress.Copied = "", st.Progress.Copied+b.copied
+		// A batch that a purge has gathered is in no checkpoint, so it counts as left.
+		st.Progress.Lost, st.Progress.Littered = uint32(r.findings.lost), r.findings.littered || len(r.litter.keys) > 0
 		// After the last batch the cursor stays, so that a failure to end the step
 		// repeats only that batch.
 		if b.next != nil {

@@ -94,8 +94,10 @@ func (r *Runner) seedOne(ctx context.Context, job *fsm.Job, epoch rangetable.Epo
 	if err != nil {
 		return err
 	}
-	if at == target.SeededEpoch {
-		return errRefused // an earlier leader had finished with it
+	if at != 0 && at != target.SeedEpoch {
+		// An earlier leader had finished with it. Or, since 0 is the one epoch that
+		// recurs, a late fence from the drive's last use has closed it.
+		return errRefused
 	}
 	extended, err := canPush(ctx, from, to)
 	if err != nil {
@@ -188,14 +190,15 @@ func (r *Runner) closeTarget(ctx context.Context, target fsm.Target) (bool, erro
 	if err != nil {
 		return false, err
 	}
-	if at != 0 && at != target.SeedEpoch && at != target.SeededEpoch {
+	if at > target.SeededEpoch {
 		return false, &doomed{error: fmt.Errorf("drive %s was taken back by its region", target.Drive.Name)}
 	}
-	if err := to.SetEpoch(ctx, at, target.SeededEpoch); err != nil || at == target.SeedEpoch {
+	if err := to.SetEpoch(ctx, at, target.SeededEpoch); err != nil {
 		return false, err
 	}
+	// Even a drive at SeedEpoch may have been at 0, and been closed by a late fence.
 	if err := to.Grant(ctx, target.SeededEpoch); err != nil {
-		return true, err
+		return false, err
 	}
-	return true, to.Flush(ctx, target.SeededEpoch)
+	return at != target.SeedEpoch, to.Flush(ctx, target.SeededEpoch)
 }

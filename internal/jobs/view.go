@@ -74,6 +74,16 @@ func majority(drives []rangetable.Drive, has func(rangetable.Drive) bool) bool {
 	return 2*n > len(drives)
 }
 
+// Size estimates a copy's bytes, also just after a change of epoch.
+func (v View) Size(row *rangetable.Row) (bytes uint64) {
+	for _, ref := range row.Drives {
+		if r, _ := v.Report(ref); v.Up(ref) && !r.Untrimmed {
+			bytes = max(bytes, r.Used)
+		}
+	}
+	return bytes
+}
+
 // Usage returns the figures of the row's fullest copy. Copies that still hold
 // another range's keys, or have not reached the row's epoch, are left out.
 func (v View) Usage(row *rangetable.Row) (used, capacity uint64) {

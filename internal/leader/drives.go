@@ -192,7 +192,7 @@ func (l *Leader) judge(ctx context.Context, s *fsm.State, d *fsm.Drive, w watch)
 	case w.failures < silentAfter:
 	case health == fsm.Up:
 		health = fsm.Silent
-	case health == fsm.Silent && time.Since(w.since) >= l.cfg.Settings.DeadAfter && !storm(s) && !l.answersOthers(ctx, d):
+	case health == fsm.Silent && l.overdue(s, w) && !l.answersOthers(ctx, d):
 		health = fsm.Dead
 	}
 	verdict := fsm.SetHealth{ID: d.ID, Health: health, Absences: d.Absences}
@@ -209,6 +209,17 @@ func (l *Leader) judge(ctx context.Context, s *fsm.State, d *fsm.Drive, w watch)
 	if l.hurry(); health != d.Health {
 		l.cfg.Log.Warn("drive is "+health.String(), "drive", d.Name, "addr", d.Addr, "error", w.err)
 	}
+}
+
+// overdue reports whether a drive has been silent for too long. The time starts
+// over when a storm ends, since a shelf's drives do not all come back at once.
+func (l *Leader) overdue(s *fsm.State, w watch) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if storm(s) {
+		l.stormed = time.Now()
+	}
+	return min(time.Since(w.since), time.Since(l.stormed)) >= l.cfg.Settings.DeadAfter
 }
 
 func storm(s *fsm.State) bool {

@@ -85,6 +85,7 @@ type Leader struct {
 	needs    []jobs.Need
 	accesses map[access]fsm.Access
 	counted  time.Time
+	stormed  time.Time // when most drives were last silent
 }
 
 // Start begins a term, which lasts until Stop. The ledger must be initialised.

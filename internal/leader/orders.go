@@ -47,12 +47,16 @@ func (l *Leader) Order(ctx context.Context, kind fsm.Kind, args api.RangeArgs) (
 	if row == nil || row.Owner != s.Region {
 		return api.Plan{}, fmt.Errorf("%w: region %s does not own that key", fsm.ErrStale, s.Region)
 	}
+	busy := s.JobOn(row.Span)
+	if busy != nil && busy.Kind.Moves() {
+		return api.Plan{}, fmt.Errorf("%w: job %s/%d (%s) is working on that range", fsm.ErrStale, s.Region, busy.ID, busy.Kind)
+	}
 	job, err := l.checker(s).Order(row, jobs.Order{Kind: kind, At: args.Key, To: args.To})
 	if err != nil {
 		return api.Plan{}, fmt.Errorf("%w: %w", fsm.ErrInvalid, err)
 	}
 	var commands []fsm.Command
-	if busy := s.JobOn(row.Span); busy != nil && !busy.Kind.Moves() {
+	if busy != nil {
 		commands = append(commands, fsm.Command{Abort: &fsm.Abort{Job: busy.ID, Why: "made way for an operator's order", Now: time.Now().Unix()}})
 	}
 	if s, err = l.carryOut(ctx, args.DryRun, append(commands, fsm.Command{StartJob: job})...); err != nil {
@@ -200,7 +204,7 @@ func (l *Leader) Retire(ctx context.Context, args api.RegionRetireArgs) (api.Pla
 	view, spares, others := status.Take(ctx, l.cfg.Caller, s.Regions).View(), 0, 0
 	for _, region := range s.Regions {
 		if region.Name != s.Region && region.Standing == fsm.Active && view.Reachable(region.Name) {
-			spares, others = spares+view[region.Name].Spares, others+1
+			spares, others = spares+view[region.Name].Spares+view[region.Name].Emptying, others+1
 		}
 	}
 	held := len(slices.DeleteFunc(slices.Clone(s.Drives), func(d *fsm.Drive) bool { return d.Use != fsm.Holding }))
