@@ -36,12 +36,14 @@ func (w *world) newClient(site int) *client {
 
 func (w *world) startClient() {
 	c := w.newClient(w.rng.IntN(len(w.regions)))
-	c.busy = true
+	if c.busy = true; w.chance(0.5) {
+		c.loss = w.plan.flaky
+	}
 	w.spawn(c.process, func() {
-		for c.w.sleep(forever, w.between(0, w.plan.think)); !w.calm; c.w.sleep(forever, w.between(0, w.plan.think)) {
+		for w.sleep(forever, w.between(0, w.plan.think)); !w.calm; w.sleep(forever, w.between(0, w.plan.think)) {
 			c.operate()
 		}
-		c.busy = false
+		c.busy, w.quietAt = false, max(w.quietAt, w.now+tick) // its last third copy is still on its way
 	})
 }
 

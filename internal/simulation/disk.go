@@ -138,7 +138,7 @@ func (d *disk) serve(m *message) {
 		reply.Err = d.put(stored{key: req.Key, Record: req.Record}, req.Expect, d.extended && req.Op == replica.OpRaise)
 	default:
 		if reply = d.list(req); !d.extended && len(reply.Listed) > 0 {
-			d.w.after(2*d.w.transit(m.from.site, d.site), func() { m.answer(d.addVersions(req, reply)) })
+			d.w.after(2*m.from.transit(d.site), func() { m.answer(d.addVersions(req, reply)) })
 			return
 		}
 	}

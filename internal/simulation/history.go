@@ -78,7 +78,7 @@ type register struct {
 	// values has, by token, the value that a drive first stored under it. A scan
 	// for keys only is credited with that value.
 	values map[string]string
-	// landed has the values that some drive stored as the key's data.
+	// landed has the values that some drive stored, as data or as a swap's choice.
 	landed map[string]bool
 }
 
@@ -107,11 +107,13 @@ func isData(s replica.Section) bool { return s[len(s)-1] == 0 }
 func (h *history) stored(r stored) {
 	section, key, _ := replica.SplitKey(r.key)
 	for _, reg := range h.keys {
-		if reg.key == key && reg.table == section.Table() && isData(section) && len(r.Value) > 0 && !reg.landed[string(r.Value)] {
+		if reg.key != key || reg.table != section.Table() || len(r.Value) == 0 {
+			continue
+		}
+		if reg.landed[string(r.Value)] = true; isData(section) {
 			version, _ := replica.ParseVersion(r.Version) // a bad one fails whoever reads it
-			value := string(r.Value)
-			if reg.landed[value] = true; reg.values[version.Token()] == "" {
-				reg.values[version.Token()] = value
+			if token := version.Token(); reg.values[token] == "" {
+				reg.values[token] = string(r.Value)
 			}
 		}
 	}

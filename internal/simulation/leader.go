@@ -51,7 +51,9 @@ type runner struct {
 
 func newLeader(r *region, unwatched bool) *leader {
 	l := &leader{process: r.w.newProcess(fmt.Sprintf("%s/term%d", r.name, r.term), r.site), region: r, term: r.term}
-	l.pace = r.w.plan.leaderPace
+	if l.pace = r.w.plan.leaderPace; r.w.plan.briskJobs {
+		l.loss, l.slow = 0, 0
+	}
 	for _, d := range r.state.Drives {
 		l.watch(d).absent = unwatched && d.Use == fsm.Holding
 	}
@@ -83,7 +85,7 @@ func (l *leader) View() jobs.View {
 func (l *leader) Admin(ref *rangetable.Drive) jobs.Admin { return l.link(l.w.byWWN[ref.WWN]) }
 
 func (l *leader) Tables(ctx context.Context) (map[replica.TableID]bool, error) {
-	l.w.sleep(ctx, l.w.transit(l.site, l.site))
+	l.w.sleep(ctx, l.transit(l.site))
 	tables := map[replica.TableID]bool{firstTable: false, secondTable: false}
 	if !l.w.dropped {
 		tables[doomedTable] = l.w.dropping
@@ -173,10 +175,15 @@ func (l *leader) putsOff(cmd fsm.Command) bool {
 	if cmd.StartJob == nil || cmd.StartJob.Kind != fsm.Purge {
 		return false
 	}
-	if w := l.w; w.calm || w.plan.purgeEvery == 0 || w.now < l.purged+w.plan.purgeEvery {
+	w := l.w
+	if w.calm || w.plan.purgeEvery == 0 {
 		return true
 	}
-	l.purged = l.w.now
+	if w.now < l.purged+w.plan.purgeEvery {
+		l.checked = -recheck
+		return true
+	}
+	l.purged = w.now
 	return false
 }
 

@@ -34,11 +34,13 @@ type process struct {
 	dead bool
 	// Its clock is off by skew, and runs pace times as fast as the true one.
 	skew, pace time.Duration
+	// loss and slow are the probabilities for each of its messages.
+	loss, slow float64
 	links      []*link // by disk
 }
 
 func (w *world) newProcess(name string, site int) *process {
-	return &process{w: w, name: name, site: site, pace: 1, skew: w.between(-w.plan.skew, w.plan.skew)}
+	return &process{w: w, name: name, site: site, pace: 1, skew: w.between(-w.plan.skew, w.plan.skew), loss: w.plan.loss, slow: w.plan.slow}
 }
 
 func (p *process) Now() time.Time            { return clockStart.Add(p.w.now*p.pace + p.skew) }
@@ -95,12 +97,14 @@ type message struct {
 
 func (m *message) blocked(from, to int) bool {
 	w := m.from.w
-	return w.cut[from][to] > w.now || (m.link == nil && w.muted[from][to] > w.now) || w.faulty(w.plan.loss)
+	return w.cut[from][to] > w.now || (m.link == nil && w.muted[from][to] > w.now) || w.faulty(m.from.loss)
 }
 
-func (w *world) transit(from, to int) time.Duration {
-	delay := w.latency[from][to]
-	if delay += w.between(0, delay); w.faulty(w.plan.slow) {
+// transit returns how long a message takes between the process and a site.
+func (p *process) transit(site int) time.Duration {
+	w := p.w
+	delay := w.latency[p.site][site]
+	if delay += w.between(0, delay); w.faulty(p.slow) {
 		delay += w.between(0, maxSlow)
 	}
 	return delay
@@ -116,7 +120,7 @@ func (m *message) send() {
 		m.straggle()
 		m.giveUp()
 	default:
-		w.at(w.now+w.transit(m.from.site, m.site), m)
+		w.at(w.now+m.from.transit(m.site), m)
 	}
 }
 
@@ -149,7 +153,7 @@ func (m *message) answer(reply replica.Reply) {
 	if reply.Err == nil && w.faulty(w.plan.duplicate) {
 		m.straggle()
 	}
-	arrival := w.now + w.transit(m.site, m.from.site)
+	arrival := w.now + m.from.transit(m.site)
 	if arrival > m.deadline || m.blocked(m.site, m.from.site) {
 		m.giveUp()
 		return

@@ -25,9 +25,13 @@ type plan struct {
 	duration time.Duration
 	// Probabilities for each message,
 	loss, slow, straggle, duplicate float64
+	// for each message of half of the clients,
+	flaky float64
 	// for each step of a client, each commit, and each step of a job.
-	stalls, staleRows, badCommits, stepCrashes float64
-	skew, leaderPace                           time.Duration
+	stalls, stallsOnFailure, staleRows, badCommits, stepCrashes float64
+	// briskJobs spares the leaders lost and slow messages, so that jobs overtake clients.
+	briskJobs        bool
+	skew, leaderPace time.Duration
 	// upsets has a weight for each of the upsets, one of which comes every so often.
 	upsets     []int
 	upsetEvery time.Duration
@@ -51,6 +55,7 @@ func (w *world) makePlan() {
 		duration: w.between(500*ms, 1200*ms),
 		loss:     w.sometimes(0.08), slow: w.sometimes(0.15), straggle: w.sometimes(0.03), duplicate: w.sometimes(0.03),
 		stalls: w.sometimes(0.06), staleRows: w.sometimes(0.3), badCommits: w.sometimes(0.15), stepCrashes: w.sometimes(0.4),
+		flaky: w.sometimes(0.3), stallsOnFailure: w.sometimes(0.4), briskJobs: w.chance(0.5),
 		skew: oneOf(w, 0, 20*ms, 2000*ms), leaderPace: oneOf[time.Duration](w, 1, 1, 1, 50),
 		upsetEvery: oneOf(w, 60*ms, 150*ms, 300*ms), purgeEvery: oneOf(w, 0, 0, 200*ms), countEvery: oneOf(w, 0, 150*ms), drops: w.chance(0.08),
 	}
@@ -83,9 +88,11 @@ func contention(w *world, p *plan) {
 
 func purges(w *world, p *plan) {
 	p.ranges, p.keys, p.clients, p.think, p.patience = 1, oneOf(w, 1, 1, 2), 4, 80*ms, 5000*ms
-	p.purgeEvery, p.countEvery, p.skew, p.stalls = 60*ms, 40*ms, oneOf(w, 0, 20*ms), 0.1*w.rng.Float64()
+	p.briskJobs, p.flaky, p.stallsOnFailure = w.chance(0.8), 0.1+0.2*w.rng.Float64(), 0.2+0.5*w.rng.Float64()
+	p.purgeEvery, p.countEvery, p.skew, p.stalls = 60*ms, 40*ms, oneOf(w, 0, 20*ms), w.sometimes(0.1)
 	p.upsetEvery, p.stepCrashes, p.pageKeys, w.settings.PurgeAfter, w.settings.JobRate = 4*p.upsetEvery, p.stepCrashes/2, 200, 0, 0
-	p.verbs[remove] += 3
+	p.verbs[get] += 2
+	p.verbs[remove] += 4
 	p.verbs[oneOf(w, put, putIfAbsent)] += 3
 }
 
@@ -93,11 +100,13 @@ func moves(w *world, p *plan) {
 	p.keys, p.upsetEvery = max(p.keys, 3), min(p.upsetEvery, 150*ms)
 	p.favour(oneOf(w, "splits", "splits", "drains", "handovers", "destroyed drives"))
 	p.verbs[put] += 2
+	p.flaky, p.think = max(p.flaky, 0.1), min(p.think, 100*ms)
 }
 
 func filling(w *world, p *plan) {
-	p.capacity, p.keys, p.padding, p.think = 500+w.rng.Uint64N(600), 6, 80, 60*ms
+	p.capacity, p.ranges, p.keys, p.padding, p.think = 500+w.rng.Uint64N(600), oneOf(w, 1, 2), 6, 80, 60*ms
 	p.verbs[put] += 3
+	p.stepCrashes, w.settings.Deferred = 0.4*w.rng.Float64(), w.chance(0.4)
 }
 
 func eviction(w *world, p *plan) {

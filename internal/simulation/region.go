@@ -135,8 +135,9 @@ func (r *region) newDisk(slot fsm.Slot) *disk {
 	w := r.w
 	d := &disk{
 		w: w, slot: slot, wwn: fmt.Sprint(r.name, len(r.disks)), index: len(w.byWWN), site: r.site,
-		extended: w.chance(w.plan.extended), pageKeys: 1 + w.rng.IntN(w.plan.pageKeys), pusher: &process{w: w, site: r.site},
+		extended: w.chance(w.plan.extended), pageKeys: 1 + w.rng.IntN(w.plan.pageKeys),
 	}
+	d.pusher = w.newProcess(d.wwn, r.site)
 	if slot.Name == "" {
 		d.slot = fsm.Slot{Name: d.wwn, Addr: d.wwn, Host: d.wwn}
 	}

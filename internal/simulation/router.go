@@ -47,7 +47,7 @@ func (r *router) Recover(ctx context.Context, p rangetable.Position, failure *re
 		row := r.cache.Lookup(p)
 		return row == nil || row.Epoch != failure.Row.Epoch
 	}
-	r.stall(ctx, 4*r.w.plan.stalls)
+	r.stall(ctx, r.w.plan.stallsOnFailure)
 	later, earlier := failure.Fenced()
 	if !changed() {
 		r.refresh(ctx, p, failure.Row.Epoch, earlier && attempt >= stubbornAttempts)
@@ -63,7 +63,7 @@ func (r *router) Recover(ctx context.Context, p rangetable.Position, failure *re
 
 func (r *router) stall(ctx context.Context, probability float64) {
 	if r.w.faulty(probability) {
-		r.w.sleep(ctx, r.w.between(0, maxStall))
+		r.w.sleep(ctx, r.w.between(0, oneOf(r.w, maxStall/3, maxStall)))
 	}
 }
 
@@ -76,7 +76,7 @@ func (r *router) backOff(ctx context.Context, attempt int) {
 // stale. If there is none and orOlder is set, it settles for an older one.
 func (r *router) refresh(ctx context.Context, p rangetable.Position, stale rangetable.Epoch, orOlder bool) {
 	w := r.w
-	w.sleep(ctx, 2*w.transit(r.site, w.rng.IntN(len(w.regions))))
+	w.sleep(ctx, 2*r.transit(w.rng.IntN(len(w.regions))))
 	var older *rangetable.Row
 	for _, region := range slices.Concat(w.regions[r.site:], w.regions[:r.site]) {
 		if region.off || w.cut[r.site][region.site] > w.now || w.regions[r.site].state.Standing(region.name) == fsm.Evicted {

@@ -4,10 +4,12 @@ package simulation
 
 import (
 	"encoding/json"
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 )
@@ -83,7 +85,7 @@ var shortcuts = map[string][]patch{
 	},
 }
 
-var caught = regexp.MustCompile(`seed \d+: safety violated: the history of .* is not linearizable`)
+var caught = regexp.MustCompile(`seed (\d+): safety violated: the history of .* is not linearizable`)
 
 // TestTeeth builds the simulation against the product with each shortcut patched in,
 // and expects a history that is not linearizable.
@@ -95,10 +97,17 @@ func TestTeeth(t *testing.T) {
 				"-vet=off", "-ldflags=-s -w", "-count=1", "-run=^TestSimulation$", ".")
 			run.Env = append(os.Environ(), "KKV_TEST_SEED=0", "KKV_TEST_SEEDS="+teethSeeds, "KKV_TEST_SAFETY_ONLY=1")
 			output, err := run.CombinedOutput()
-			if !caught.Match(output) {
+			found := caught.FindSubmatch(output)
+			if found == nil {
 				t.Fatalf("the shortcut was not caught (%v):\n%s", err, output)
 			}
-			t.Logf("%s", caught.Find(output))
+			t.Logf("%s", found[0])
+			var s Simulator
+			defer s.Close()
+			seed, _ := strconv.ParseUint(string(found[1]), 10, 64)
+			if err := s.Run(seed); errors.Is(err, ErrUnsafe) {
+				t.Fatalf("the seed fails without the shortcut too: %v", err)
+			}
 		})
 	}
 }

@@ -150,9 +150,12 @@ func (l *leader) enrolDrives(s *fsm.State) {
 		}
 		l.enrolling = true
 		l.start(func() {
-			enrol := fsm.Enrol{Name: target.slot.Name, WWN: target.wwn, Capacity: l.w.plan.capacity}
+			enrol, boots := fsm.Enrol{Name: target.slot.Name, WWN: target.wwn, Capacity: l.w.plan.capacity}, target.boots
 			if l.link(target).command(forever, func(d *disk) error {
-				d.enrolled, enrol.Epoch = d.enrolled || !d.down, d.epoch
+				if d.boots != boots {
+					return errUnreachable
+				}
+				d.enrolled, enrol.Epoch = true, d.epoch
 				return d.answers()
 			}) == nil {
 				l.propose(fsm.Command{Enrol: &enrol})
