@@ -14,8 +14,10 @@ import (
 const canTrace = runtime.GOOS == "linux"
 
 const (
-	// traceEvery bounds the cost of tracing, by making new connections wait.
-	traceEvery = 150 * time.Millisecond
+	// A trace is followed by a rest of so many times its length, up to a limit. That
+	// bounds the cost, by making new connections wait.
+	restFactor = 10
+	maxRest    = 500 * time.Millisecond
 	// retraceAfter is when a connection that nobody owned is looked for again, as its
 	// process may have been starting.
 	retraceAfter = time.Second
@@ -32,6 +34,7 @@ type tracer struct {
 
 	mu     sync.Mutex
 	taken  time.Time
+	next   time.Time // the earliest for another trace
 	owners map[ports]string
 }
 
@@ -43,9 +46,10 @@ func (t *tracer) find(ends ports, opened time.Time) string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.taken.Before(opened) || (t.owners[ends] == "" && time.Since(t.taken) > retraceAfter) {
-		time.Sleep(traceEvery - time.Since(t.taken))
+		time.Sleep(time.Until(t.next))
 		t.taken = time.Now()
 		t.owners = connections(t.processes())
+		t.next = time.Now().Add(min(restFactor*time.Since(t.taken), maxRest))
 	}
 	return t.owners[ends]
 }

@@ -19,7 +19,7 @@ import (
 const (
 	maxSplits     = 9
 	minSplitEvery = 15 * time.Second
-	// spares is how many drives a region has beyond one for each range.
+	// spares is how many drives a region has beyond those with copies.
 	spares = 2
 
 	ballastSize = 24 << 10
@@ -28,7 +28,7 @@ const (
 	// choreTimeout bounds the wait for a chore's job, which then goes on alone.
 	choreTimeout = 30 * time.Second
 	choreRest    = 2 * time.Second
-	watchEvery   = time.Second
+	watchEvery   = 2 * time.Second
 )
 
 func (d *drill) doChores(ctx context.Context, dice *rand.Rand) {
@@ -40,7 +40,7 @@ func (d *drill) doChores(ctx context.Context, dice *rand.Rand) {
 			continue
 		}
 		d.ranges = max(d.ranges, len(rows))
-		d.stock(d.ranges + spares)
+		d.stock(rows)
 		due := first + min(1+int((d.log.now()-began)/splitEvery), maxSplits)
 		chore, cancel := context.WithTimeout(ctx, choreTimeout)
 		switch row := rows[dice.IntN(len(rows))]; {
@@ -57,16 +57,21 @@ func (d *drill) doChores(ctx context.Context, dice *rand.Rand) {
 	}
 }
 
-// stock gives every region so many drives.
-func (d *drill) stock(drives int) {
+// stock adds drives where the copies leave too few spares.
+func (d *drill) stock(rows []*rangetable.Row) {
 	have := map[string]int{}
+	for _, row := range rows {
+		for _, drive := range row.Drives {
+			have[drive.Region]--
+		}
+	}
 	for _, m := range d.rig.Members() {
 		if m.Kind == dev.Drive {
 			have[m.Region]++
 		}
 	}
 	for _, region := range d.rig.Regions {
-		for range drives - have[region] {
+		for range spares - have[region] {
 			if _, err := d.rig.AddDrive(region); err != nil {
 				d.abort(fmt.Errorf("add a drive to %s: %w", region, err))
 				return

@@ -33,7 +33,7 @@ const (
 
 // policy has drives given up during the longer faults, purges all the time, and
 // moves slow enough for faults to meet them.
-var policy = server.Policy{DeadAfter: 3 * time.Second, PurgeAfter: 2 * time.Second, JobRate: 256 << 10}
+var policy = server.Policy{DeadAfter: 3 * time.Second, PurgeAfter: 5 * time.Second, JobRate: 256 << 10}
 
 // Options describe a drill.
 type Options struct {

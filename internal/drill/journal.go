@@ -70,7 +70,7 @@ func (j *journal) sayLocked(text string) {
 	}
 }
 
-// hush ignores all violations from now on, as those of a drill that is being torn down mean nothing.
+// hush ignores what happens from now on, as the drill is being torn down.
 func (j *journal) hush() {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -91,6 +91,9 @@ func (j *journal) violation(format string, args ...any) {
 func (j *journal) count(o op, failure string) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	if j.closed {
+		return
+	}
 	r := &j.report
 	r.Operations, r.ByVerb[string(o.verb)] = r.Operations.plus(o.outcome), r.ByVerb[string(o.verb)].plus(o.outcome)
 	slot, slots := int(o.end/r.slotSize), r.slots[o.who]

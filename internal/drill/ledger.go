@@ -16,7 +16,7 @@ const (
 	ledgerTable   = "ledger"
 	ledgerEntries = 128
 	maxEntrySize  = 6 << 10
-	ledgerBeat    = 200 * time.Millisecond
+	ledgerBeat    = 400 * time.Millisecond
 )
 
 // entry is a key with one writer.

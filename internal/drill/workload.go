@@ -18,7 +18,7 @@ const (
 	clientsPerRegion = 3
 	// All clients start their operations on one beat. That makes them collide, at
 	// a rate that costs little.
-	beat        = 100 * time.Millisecond
+	beat        = 200 * time.Millisecond
 	rotateEvery = 2 * time.Second
 	maxKeyValue = 256
 )
