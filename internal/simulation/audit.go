@@ -197,7 +197,7 @@ func (w *world) regionLacks(r *region, truth *rangetable.Table) string {
 		}
 	}
 	for _, d := range s.Drives {
-		if (d.Use == fsm.Reserved || d.Use == fsm.Dirty || d.Untrimmed) && !w.wiped[d.ID] && d.Health != fsm.Wiped {
+		if (d.Use == fsm.Reserved || d.Use == fsm.Dirty || d.Untrimmed) && !w.destroyed(s.Ref(d)) && d.Health != fsm.Wiped {
 			return "has not tidied " + d.WWN
 		}
 	}
@@ -221,7 +221,7 @@ func (w *world) compare(row *rangetable.Row) error {
 func (w *world) leftovers() error {
 	for _, r := range w.regions {
 		for _, d := range r.state.Drives {
-			if w.evicted(r) || w.wiped[d.ID] || d.Health == fsm.Wiped {
+			if w.evicted(r) || w.destroyed(r.state.Ref(d)) || d.Health == fsm.Wiped {
 				continue
 			}
 			for _, record := range w.byWWN[d.WWN].records {

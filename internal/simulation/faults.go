@@ -72,7 +72,9 @@ func (w *world) copySets() (sets [][]rangetable.Drive) {
 	return sets
 }
 
-func (w *world) destroyed(ref rangetable.Drive) bool { return ref.Lost || w.wiped[ref.ID] }
+func (w *world) destroyed(ref rangetable.Drive) bool {
+	return ref.Lost || w.wiped[ref.ID] || (ref.ID != 0 && w.byWWN[ref.WWN].broken)
+}
 
 // expendable is the fault model: no set of copies loses more than one of three.
 func (w *world) expendable(d *disk) bool {

@@ -3,7 +3,6 @@ package simulation
 import (
 	"encoding/json"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/kinetickv/kinetickv/fsm"
@@ -78,10 +77,9 @@ func (w *world) observe(r *region, old *fsm.State, cmd fsm.Command) {
 		}
 		w.held[wwn] = true
 	}
-	if r != w.victim || !w.evicted(r) || r.state.Standing(r.name) == fsm.Evicted {
-		return
+	if w.evicted(r) && r.state.Standing(r.name) != fsm.Evicted {
+		w.count("commits by evicted regions")
 	}
-	w.count("commits by evicted regions")
 }
 
 func (w *world) countEnd(job *fsm.Job) {
@@ -128,7 +126,7 @@ func describeRow(row *rangetable.Row) string {
 				names[len(names)-1] += "(lost)"
 			}
 		}
-		return slices.Clip(names)
+		return names
 	}
 	return fmt.Sprintf("%v at %v: owner %s, drives %v, targets %v from %+q, sealed %t, %d purges, floor %x",
 		row.Span, row.Epoch, row.Owner, names(row.Drives), names(row.Targets), string(row.SplitAt), row.Sealed, row.Purges, row.Floor)
