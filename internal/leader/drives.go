@@ -141,7 +141,7 @@ func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at ranget
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	ref := s.Ref(d)
-	raw := l.Open(&ref).Raw
+	raw, was := l.Open(&ref).Raw, at
 	// A second try covers a wrong guess at the epoch; a third, a job's fence in between.
 	var capacity kineticctl.Capacity
 	for range 3 {
@@ -161,6 +161,9 @@ func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at ranget
 	if at == 0 && l.State().Drive(d.ID) != d {
 		return seen, 0, errOutrun // it may have been lent, and opened to a standard push, since s
 	}
+	if d.Use == fsm.Holding && at < was {
+		return seen, 0, errRolledBack
+	}
 	if at, err = jobs.Fence(fencing, l, s, d, at); err != nil {
 		return seen, 0, err
 	}
@@ -169,8 +172,9 @@ func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at ranget
 }
 
 var (
-	errErased = errors.New("the drive is back in its factory state")
-	errOutrun = errors.New("the drive's use changed while it was probed")
+	errErased     = errors.New("the drive is back in its factory state")
+	errRolledBack = errors.New("the drive has gone back to an earlier epoch, so it has lost writes")
+	errOutrun     = errors.New("the drive's use changed while it was probed")
 )
 
 // opensToFactoryKey tells an erased drive from a server that has the wrong secret.
@@ -187,7 +191,7 @@ func (l *Leader) judge(ctx context.Context, s *fsm.State, d *fsm.Drive, w watch)
 	switch {
 	case w.err == nil:
 		health = fsm.Up
-	case errors.Is(w.err, errErased), errors.Is(w.err, jobs.ErrWiped):
+	case errors.Is(w.err, errErased), errors.Is(w.err, errRolledBack), errors.Is(w.err, jobs.ErrWiped):
 		health = fsm.Wiped
 	case w.failures < silentAfter:
 	case health == fsm.Up:
