@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/kinetickv/kinetickv/rangetable"
@@ -13,9 +14,11 @@ import (
 const (
 	// maxBallots bounds a swap's attempts, whatever its deadline.
 	maxBallots = 1000
-	// A proposer that lost a ballot waits up to this many times as long as the
-	// ballot took, doubling from one, and at most maxBackoff.
-	maxBackoffDoublings = 4
+	// maxYields is how often a proposer waits for a rival before taking it for dead.
+	maxYields = 3
+	// A wait doubles this many times, up to maxBackoff. Longer ones would let more
+	// swaps go by than a version remembers.
+	maxBackoffDoublings = 3
 	maxBackoff          = time.Second
 )
 
@@ -94,8 +97,9 @@ type proposer struct {
 }
 
 func (p *proposer) run(ctx context.Context) (outcome, error) {
-	env, last := p.data.Env, undecided
+	last, yielded := undecided, 0
 	for attempt := range maxBallots {
+		started, rival := p.data.Env.Now(), p.promise.peek(ctx)
 		result, err := p.look(ctx)
 		if err != nil || result != undecided {
 			return result, err
@@ -103,19 +107,46 @@ func (p *proposer) run(ctx context.Context) (outcome, error) {
 		if last == superseded && p.exposed.Load() > 0 {
 			return superseded, nil
 		}
-		started := env.Now()
-		switch last, err = p.runBallot(ctx); {
-		case errors.Is(err, errPurged):
-		case err != nil || last == won || last == lost:
+		// A rival that is under way will settle the matter for us too, unless we interrupt it.
+		if other := rival(); other.Stamp == p.base && other.ballot.round > 0 && other.ballot.proposer != p.id && yielded < maxYields {
+			p.round, last, yielded = max(p.round, other.ballot.round), undecided, yielded+1
+			err = p.backOff(ctx, started, yielded)
+		} else if last, err = p.runBallot(ctx); err == nil && last == undecided {
+			yielded, err = 0, p.backOff(ctx, started, attempt)
+		}
+		if (err != nil && !errors.Is(err, errPurged)) || last == won || last == lost {
 			return last, err
-		case last == undecided:
-			window := min(max(env.Now().Sub(started), time.Millisecond)<<min(attempt, maxBackoffDoublings), maxBackoff)
-			if _, err := env.NewSignal().Wait(ctx, 1+time.Duration(env.Random()%uint64(window))); err != nil {
-				return undecided, fmt.Errorf("%w: %w", errContended, err)
-			}
 		}
 	}
 	return undecided, errContended
+}
+
+// backOff waits in proportion to the round trips just made, and by chance.
+func (p *proposer) backOff(ctx context.Context, started time.Time, doublings int) error {
+	env := p.data.Env
+	took := min(max(env.Now().Sub(started), time.Millisecond), maxBackoff)
+	window := min(took<<min(doublings, maxBackoffDoublings), maxBackoff)
+	if _, err := env.NewSignal().Wait(ctx, window/2+time.Duration(env.Random()%uint64(window))); err != nil {
+		return fmt.Errorf("%w: %w", errContended, err)
+	}
+	return nil
+}
+
+// peek asks the nearest drive for the register's version, beside whatever the
+// caller does next. The result is a hint: the zero Version if there is no answer yet.
+func (r register) peek(ctx context.Context) func() Version {
+	var seen atomic.Pointer[[]byte]
+	if row, err := r.Router.Route(ctx, r.at); err == nil && !row.Sealed {
+		if peers := newView(r.Env, row.At(r.at)).peers; len(peers) > 0 {
+			peers[0].drive.Send(Request{Op: OpVersion, Epoch: row.Epoch, Key: r.key}, func(reply Reply) { seen.Store(&reply.Record.Version) })
+		}
+	}
+	return func() (v Version) {
+		if raw := seen.Load(); raw != nil {
+			v, _ = ParseVersion(*raw)
+		}
+		return v
+	}
 }
 
 // look reads the key. Until our choice may be out there, that is all it takes
@@ -185,6 +216,7 @@ func (p *proposer) runBallot(ctx context.Context) (outcome, error) {
 	if err := p.promise.raise(ctx, newRecord(Version{Stamp: p.base, ballot: mine}, nil), view{}, nil); err != nil {
 		return undecided, err
 	}
+	rival := p.promise.peek(ctx)
 	record, seen, err := p.accept.fetchRetrying(ctx)
 	if err != nil {
 		return undecided, err
@@ -200,6 +232,11 @@ func (p *proposer) runBallot(ctx context.Context) (outcome, error) {
 			return result, nil
 		}
 		return superseded, nil
+	}
+	// A ballot that has already lost need not put its choice out there.
+	if other := rival(); other.Stamp == p.base && mine.less(other.ballot) {
+		p.round = max(p.round, other.ballot.round)
+		return undecided, nil
 	}
 	choice, value := p.mine, p.change.Value
 	if len(record.Version) > 0 && prior.Stamp == p.base && len(prior.Winners) > 0 {
@@ -253,14 +290,4 @@ func (r register) fetchRetrying(ctx context.Context) (record Record, seen view, 
 		return err
 	})
 	return record, seen, err
-}
-
-func (s Stamp) less(o Stamp) bool {
-	switch {
-	case s.Time != o.Time:
-		return s.Time < o.Time
-	case s.Writer != o.Writer:
-		return s.Writer < o.Writer
-	}
-	return s.Step < o.Step
 }

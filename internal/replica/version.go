@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -48,10 +49,18 @@ type Stamp struct {
 
 func (s Stamp) successor() Stamp { return Stamp{s.Time, s.Writer, s.Step + 1} }
 
+func (s Stamp) less(o Stamp) bool {
+	return cmp.Or(cmp.Compare(s.Time, o.Time), cmp.Compare(s.Writer, o.Writer), cmp.Compare(s.Step, o.Step)) < 0
+}
+
 // ballot numbers one attempt to choose a stamp's successor. A round is at least 1,
 // and at least the proposer's clock in Unix seconds, which tells a purge its age.
 type ballot struct {
 	round, proposer uint64
+}
+
+func (b ballot) less(o ballot) bool {
+	return cmp.Or(cmp.Compare(b.round, o.round), cmp.Compare(b.proposer, o.proposer)) < 0
 }
 
 // decided is above every attempt. It marks an accept record whose choice a
