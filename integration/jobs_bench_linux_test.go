@@ -30,8 +30,8 @@ const (
 type moveCost struct {
 	rate float64 // bytes a second, from the order until the row names the new drive alone
 	// serverShare is all that any server read or wrote, on sockets or files, until
-	// the comparison that follows a move had ended too.
-	serverShare float64
+	// the comparison that follows a move had ended too. shareInMove stops with the move.
+	serverShare, shareInMove float64
 	// growth is by how many bytes the leader's resident memory peaked above where it began.
 	growth float64
 }
@@ -76,6 +76,7 @@ func (r *jobRig) move(bytes int) (cost moveCost) {
 			found, err := api.At(r.t.Context(), r.caller, leader.Addr, api.Lookup, api.LookupArgs{Position: rangetable.Position{Key: "0"}})
 			if r.must(err); rangetable.Index(found.Row.Drives, victim.ID) < 0 {
 				cost.rate = float64(bytes) / time.Since(began).Seconds()
+				cost.shareInMove = (r.serverTraffic() - traffic) / float64(bytes)
 			}
 		} else if slices.ContainsFunc(r.ownJobs(usEast), func(j api.JobInfo) bool { return j.Kind == fsm.CatchUp && j.Step == fsm.Done }) {
 			break
@@ -106,13 +107,17 @@ func (r *jobRig) plainLoad(bytes int) float64 {
 	return float64(bytes) / time.Since(began).Seconds()
 }
 
+// A move this small is dwarfed by heartbeats and Raft commits, which go by time and
+// get an allowance. Values that passed through the leader would count 200%.
 func TestJobsValuesBypassTheServers(t *testing.T) {
 	withBothDrives(t, func(t *testing.T, standard bool) {
-		const bytes = 96 << 20
+		const bytes, chatterPerSecond = 32 << 20, 1 << 20
 		r := newMoveRig(t, 1, bytes, standard)
+		began := time.Now()
 		cost := r.move(bytes)
-		if t.Logf("the servers' traffic was %.2f%% of the move", 100*cost.serverShare); cost.serverShare >= maxServerShare {
-			t.Fail()
+		allowed := maxServerShare + (1+time.Since(began).Seconds())*chatterPerSecond/bytes
+		if cost.serverShare >= allowed {
+			t.Errorf("the servers' traffic was %.2f%% of the move, and %.2f%% is allowed", 100*cost.serverShare, 100*allowed)
 		}
 		r.settle()
 	})
@@ -132,6 +137,7 @@ func BenchmarkJobsMove(b *testing.B) {
 				plain := r.plainLoad(size)
 				b.ReportMetric(0, "ns/op")
 				b.ReportMetric(100*cost.serverShare, "servers-%")
+				b.ReportMetric(100*cost.shareInMove, "servers-in-move-%")
 				b.ReportMetric(cost.rate/mebibyte, "move-MiB/s")
 				b.ReportMetric(plain/mebibyte, "load-MiB/s")
 				b.ReportMetric(cost.rate/plain, "move/load")

@@ -16,7 +16,7 @@ import (
 
 func TestJobsPauseLimitAndCancel(t *testing.T) {
 	withBothDrives(t, func(t *testing.T, standard bool) {
-		r := newJobRig(t, dev.Options{Nodes: successors(standard), Drives: 5, Standard: standard, Policy: server.Policy{JobRate: jobCrawl}})
+		r := newJobRig(t, dev.Options{Nodes: successors(standard), Drives: 4, Standard: standard, Policy: server.Policy{JobRate: jobCrawl}})
 		r.load(baseKeys, baseSize)
 		r.await("the leader has weighed the range", func() error { return unless(r.rangeAt("0").Used >= 64*baseSize, "not yet") })
 		stop := r.trickle("0t", euWest)
