@@ -141,7 +141,9 @@ func (s *State) startJob(c *Job) error {
 	job := *c
 	job.ID, job.Step, job.Progress = s.LastJob, Borrow, Progress{}
 	if job.Kind == Reclaim {
+		// The new epoch fences an earlier repair's pushes, which could bring keys back.
 		job.Step = Delete
+		s.publish(s.OwnedRow(job.Span).Clone())
 	} else if !job.Kind.Moves() {
 		// What is noted from here on is news to this job.
 		job.Step = Compare
@@ -176,6 +178,8 @@ func (s *State) checkPlan(job *Job) error {
 		return fmt.Errorf("%w: a job needs a plan", ErrInvalid)
 	case job.SplitAt != "":
 		return job.checkCut()
+	case job.NewOwner != "" && s.Standing(job.NewOwner) != Active:
+		return fmt.Errorf("%w: region %s is %v", ErrStale, job.NewOwner, s.Standing(job.NewOwner))
 	case job.NewOwner != "" && (!regions[job.NewOwner] || !regions[s.Region] || job.Kind != Handover):
 		// The old owner has to keep the row, or nobody might be left to pass it on.
 		return fmt.Errorf("%w: both owners must hold a copy in a handover", ErrInvalid)

@@ -32,9 +32,10 @@ func (s *State) seal(c *SealRange) error {
 // Unseal gives the range back to clients. Keys were found, at the sealed Epoch, to
 // be alike on all drives. Each drive deletes them before it takes the new epoch.
 type Unseal struct {
-	Job   JobID              `msgpack:"job"`
-	Epoch rangetable.Epoch   `msgpack:"epoch"`
-	Keys  []rangetable.Swept `msgpack:"keys"`
+	Job    JobID              `msgpack:"job"`
+	Epoch  rangetable.Epoch   `msgpack:"epoch"`
+	Keys   []rangetable.Swept `msgpack:"keys"`
+	Hashes []uint32           `msgpack:"hashes"` // of Keys, for the row's Purged
 	// Floor is the highest time of the tombstones among them.
 	Floor uint64 `msgpack:"floor"`
 	// Littered means that some of the batch had to be left.
@@ -50,6 +51,7 @@ func (s *State) unseal(c *Unseal) error {
 		row := old.Clone()
 		if row.Sealed = false; len(c.Keys) > 0 {
 			row.Purges, row.Floor, row.Sweep = row.Purges+1, max(row.Floor, c.Floor), &rangetable.Sweep{Seal: c.Epoch, Keys: c.Keys}
+			row.Purged = c.Hashes
 		}
 		s.publish(row)
 		s.note(job.Span.Start, func(r *Range) { r.Uneven, r.Littered = true, r.Littered || c.Littered })

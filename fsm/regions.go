@@ -119,6 +119,12 @@ func (s *State) mergeRegions(regions []Region) error {
 func (s *State) evicted(name string) {
 	if name != s.Region {
 		s.releaseLoans(func(l Loan) bool { return l.Region == name })
+		// A row handed to it after the heir's survey would have no owner for good.
+		for _, job := range slices.Clone(s.Jobs) {
+			if job.NewOwner == name {
+				_ = s.abort(&Abort{Job: job.ID, Why: "its new owner was evicted", Now: job.Started}) // it is running
+			}
+		}
 		return
 	}
 	s.Table, s.Jobs, s.Unplaced = rangetable.Table{}, nil, nil

@@ -62,6 +62,8 @@ type Row struct {
 	// tombstone that they dropped.
 	Purges uint64 `msgpack:"purges,omitempty"`
 	Floor  uint64 `msgpack:"floor,omitempty"`
+	// Purged, unless empty, has a hash of each key that the last purge touched.
+	Purged []uint32 `msgpack:"purged,omitempty"`
 	// Sweep is the last purge's work, until every drive is known to have done it.
 	Sweep *Sweep `msgpack:"sweep,omitempty"`
 }

@@ -76,7 +76,9 @@ func (s *Server) lookupHere(state *fsm.State, args api.LookupArgs) api.LookupRes
 	at := len(rows) - len(state.Table.Overlapping(rangetable.Span{Start: row.Span.Start}))
 	for _, near := range rows[max(at-nearbyRows, 0):min(at+1+nearbyRows, len(rows))] {
 		if near != row && !near.Sealed {
-			result.Nearby = append(result.Nearby, forClient(near))
+			near = forClient(near)
+			near.Purged = nil // which only a swap in flight needs
+			result.Nearby = append(result.Nearby, near)
 		}
 	}
 	return result

@@ -30,6 +30,8 @@ const (
 	// twice as long for each further failure. A cancelled one rests for DeadAfter.
 	minRest          = time.Second
 	maxRestDoublings = 8
+	// maxPurgeMemory is as long as a client keeps trying by default.
+	maxPurgeMemory = 10 * time.Second
 )
 
 // Need is a job that cannot start for want of a spare drive.
@@ -194,14 +196,24 @@ func (c *Checker) correct(row *rangetable.Row) (fsm.Command, bool) {
 	}
 	// A new epoch stops the range until a quorum is fenced, so it waits for one.
 	up := func(id rangetable.DriveID) bool { return c.view.Up(row.All()[rangetable.Index(row.All(), id)]) }
-	swept := row.Sweep != nil && c.s.JobOn(row.Span) == nil && !slices.ContainsFunc(row.Drives, func(ref rangetable.Drive) bool {
-		report, _ := c.view.Report(ref)
-		return !ref.Lost && report.Epoch <= row.Sweep.Seal
-	})
+	swept := c.swept(row)
 	if (len(changed) == 0 && !swept) || !row.Quorum(up) {
 		return fsm.Command{}, false
 	}
 	return fsm.Command{Amend: &fsm.Amend{Span: row.Span, Epoch: row.Epoch, Drives: changed, Swept: swept}}, true
+}
+
+// swept reports whether the row can forget its last purge: every drive has done
+// its part, and swaps that were in flight have had time to see which keys it touched.
+func (c *Checker) swept(row *rangetable.Row) bool {
+	ended := time.Unix(c.s.Notes(row.Span.Start).Purged, 0)
+	if (row.Sweep == nil && row.Purged == nil) || c.s.JobOn(row.Span) != nil || c.now.Sub(ended).Abs() < min(c.settings.PurgeAfter, maxPurgeMemory) {
+		return false
+	}
+	return row.Sweep == nil || !slices.ContainsFunc(row.Drives, func(ref rangetable.Drive) bool {
+		report, _ := c.view.Report(ref)
+		return !ref.Lost && report.Epoch <= row.Sweep.Seal
+	})
 }
 
 // amended marks a drive as behind only once it is back. While it is away that

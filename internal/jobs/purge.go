@@ -93,6 +93,7 @@ func (r *Runner) unseal(ctx context.Context, job *fsm.Job, row *rangetable.Row) 
 			break
 		}
 	}
+	c.Hashes = replica.SweptHashes(c.Keys)
 	c.Littered = len(keys) == 0 || len(c.Keys) < len(keys)
 	if _, err := r.w.Commit(ctx, fsm.Command{Unseal: &c}); err != nil {
 		return err

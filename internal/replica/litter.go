@@ -5,7 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -62,6 +65,20 @@ func SweptKeys(swept []rangetable.Swept) (keys [][]byte) {
 		}
 	}
 	return keys
+}
+
+// SweptHashes returns what a row tells clients about a purge's keys.
+func SweptHashes(swept []rangetable.Swept) (hashes []uint32) {
+	for _, one := range swept {
+		hashes = append(hashes, uint32(xxhash.Sum64(one.Key)))
+	}
+	return hashes
+}
+
+// spared reports whether it is certain that no purge after that count touched a key.
+func spared(row *rangetable.Row, purges uint64, data []byte) bool {
+	return row.Purges == purges ||
+		(row.Purges == purges+1 && len(row.Purged) > 0 && !slices.Contains(row.Purged, uint32(xxhash.Sum64(data))))
 }
 
 // Vetting asks all of a row's drives about some keys' litter.

@@ -87,7 +87,7 @@ type proposer struct {
 	baseOp uint64  // the operation that wrote base
 	mine   Version // the successor if this swap wins
 	// purges is the range's count when the key was last read. A purge may drop the
-	// Paxos records, so a ballot does not outlive one.
+	// Paxos records, so a ballot does not outlive one that may have touched the key.
 	purges uint64
 	// purged means that one happened while our choice may have been out there.
 	purged   bool
@@ -163,7 +163,7 @@ func (p *proposer) look(ctx context.Context) (outcome, error) {
 		return undecided, err
 	}
 	exposed := p.exposed.Load() > 0
-	p.purged = exposed && (p.purged || seen.row.Purges != p.purges)
+	p.purged = exposed && (p.purged || !spared(seen.row, p.purges, p.data.key))
 	p.seenData, p.purges = seen, seen.row.Purges
 	if exposed {
 		result := p.verdict(current.Stamp, current.Winners)
@@ -204,9 +204,10 @@ func (p *proposer) verdict(later Stamp, winners []uint64) outcome {
 }
 
 func (p *proposer) guard(row *rangetable.Row) error {
-	if row.Purges != p.purges {
+	if !spared(row, p.purges, p.data.key) {
 		return errPurged
 	}
+	p.purges = row.Purges
 	return nil
 }
 
