@@ -49,7 +49,7 @@ func (a *accesses) add(row *rangetable.Row, more fsm.Access) {
 
 func (a *accesses) run(ctx context.Context) {
 	for sleep(ctx, reportEvery) == nil {
-		a.report(ctx, reportTimeout)
+		a.report(context.WithoutCancel(ctx), reportTimeout) // Close lets it finish
 	}
 }
 

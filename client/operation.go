@@ -68,11 +68,24 @@ func (op *operation) Route(ctx context.Context, p rangetable.Position) (*rangeta
 		if op.row = op.c.routes.cached(p); op.row != nil {
 			return op.row, op.checkTable(ctx)
 		}
-		if err := op.c.routes.refresh(ctx, p, nil, false); err != nil && ctx.Err() == nil {
+		if err := op.lookUp(ctx, p); err != nil && ctx.Err() == nil {
 			failure = err
 			pause(ctx, attempt)
 		}
 	}
+}
+
+func (op *operation) lookUp(ctx context.Context, p rangetable.Position) error {
+	if !op.deadline.IsZero() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithDeadline(ctx, op.deadline)
+		defer cancel()
+	}
+	if err := op.c.routes.refresh(ctx, p, nil, false); err != nil {
+		// As text, since the caller's own context has not ended.
+		return errors.New(err.Error())
+	}
+	return nil
 }
 
 func because(err, cause error) error {

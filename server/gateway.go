@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/kinetickv/kinetickv/client"
@@ -24,17 +24,22 @@ const (
 
 // gateway is the client with which a server runs the data methods for callers.
 type gateway struct {
-	mu     sync.Mutex
-	client *client.Client
+	client atomic.Pointer[client.Client]
 }
 
 func (s *Server) dataClient(ctx context.Context) (c *client.Client, err error) {
-	s.data.mu.Lock()
-	defer s.data.mu.Unlock()
-	if s.data.client == nil {
-		s.data.client, err = client.Open(ctx, client.Config{Servers: []string{s.cfg.Advertise}, Cluster: s.cfg.Cluster.ID})
+	if c = s.data.client.Load(); c != nil {
+		return c, nil
 	}
-	return s.data.client, err
+	// The address that it advertises may be one that only others can reach.
+	own := []string{s.port.listener.Addr().String(), s.cfg.Advertise}
+	if c, err = client.Open(ctx, client.Config{Servers: own, Cluster: s.cfg.Cluster.ID}); err != nil {
+		return nil, err
+	}
+	if !s.data.client.CompareAndSwap(nil, c) {
+		err = c.Close() // another call was quicker
+	}
+	return s.data.client.Load(), err
 }
 
 // tableIDs gives every table's id, and whether it is being dropped.
@@ -51,11 +56,10 @@ func (s *Server) tableIDs(ctx context.Context) (map[replica.TableID]bool, error)
 	return ids, err
 }
 
+// close is called once no call is running.
 func (g *gateway) close() {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.client != nil {
-		_ = g.client.Close() // it never fails
+	if c := g.client.Load(); c != nil {
+		_ = c.Close() // it never fails
 	}
 }
 

@@ -40,7 +40,8 @@ func unseal[T fsm.Command | fsm.Snapshot](data []byte) (v T, err error) {
 	case binary.BigEndian.Uint32(data[1:]) != crc32.Checksum(data[sealSize:], castagnoli):
 		return v, errors.New("its checksum is wrong")
 	}
-	return v, rpc.Unmarshal(data[sealSize:], &v)
+	err = rpc.Unmarshal(data[sealSize:], &v)
+	return v, err
 }
 
 // machine adapts fsm.State to Raft.
