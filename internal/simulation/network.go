@@ -33,7 +33,8 @@ type process struct {
 	site int // the region that it is in
 	dead bool
 	// Its clock is off by skew, and runs pace times as fast as the true one.
-	skew, pace time.Duration
+	skew time.Duration
+	pace int
 	// loss and slow are the probabilities for each of its messages.
 	loss, slow float64
 	links      []*link // by disk
@@ -43,7 +44,7 @@ func (w *world) newProcess(name string, site int) *process {
 	return &process{w: w, name: name, site: site, pace: 1, skew: w.between(-w.plan.skew, w.plan.skew), loss: w.plan.loss, slow: w.plan.slow}
 }
 
-func (p *process) Now() time.Time            { return clockStart.Add(p.w.now*p.pace + p.skew) }
+func (p *process) Now() time.Time            { return clockStart.Add(p.w.now*time.Duration(p.pace) + p.skew) }
 func (p *process) Random() uint64            { return p.w.rng.Uint64() }
 func (p *process) NewSignal() replica.Signal { return &signal{s: p.w.scheduler} }
 

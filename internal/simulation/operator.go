@@ -110,19 +110,23 @@ const supplyEvery = 250 * ms
 // evict cuts a region off, and has another evict it. Mostly it goes on running,
 // with its clients, and may still reach the other regions' drives or leaders.
 func (w *world) evict() {
-	for slices.ContainsFunc(slices.Concat(w.copySets()...), w.destroyed) {
-		if w.sleep(forever, tick); w.calm {
+	// Half of the time it waits for a move or a purge to be at its most delicate.
+	patience := w.now + oneOf(w, 0, 300*ms)
+	early := func() bool {
+		latest := w.issuedRows[len(w.issuedRows)-1]
+		return w.now < patience && len(latest.Targets) == 0 && !latest.Sealed
+	}
+	for early() || slices.ContainsFunc(slices.Concat(w.copySets()...), w.destroyed) {
+		if w.sleep(forever, 4*ms); w.calm {
 			return
 		}
 	}
-	victim := w.region(w.issuedRows[len(w.issuedRows)-1].Owner)
-	if w.chance(0.2) {
-		victim = pick(w, w.regions)
-	}
+	latest := w.issuedRows[len(w.issuedRows)-1]
+	victim := w.region(oneOf(w, latest.Owner, latest.Owner, pick(w, latest.All()).Region))
 	heir := pick(w, slices.DeleteFunc(slices.Clone(w.regions), func(r *region) bool { return r == victim }))
 	w.victim = victim
 	w.isolate(victim, heir)
-	for w.sleep(forever, w.between(0, 200*ms)); !w.calm && !w.evicted(victim); w.sleep(forever, 3*tick) {
+	for w.sleep(forever, w.between(0, oneOf(w, 10*ms, 200*ms))); !w.calm && !w.evicted(victim); w.sleep(forever, 3*tick) {
 		if l := heir.leader; l != nil {
 			l.start(func() {
 				_, err := jobs.Evict(forever, l, []string{victim.name}, false, l.canvass)

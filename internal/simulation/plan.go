@@ -30,8 +30,9 @@ type plan struct {
 	// for each step of a client, each commit, and each step of a job.
 	stalls, stallsOnFailure, staleRows, badCommits, stepCrashes float64
 	// briskJobs spares the leaders lost and slow messages, so that jobs overtake clients.
-	briskJobs        bool
-	skew, leaderPace time.Duration
+	briskJobs  bool
+	leaderPace int
+	skew       time.Duration
 	// upsets has a weight for each of the upsets, one of which comes every so often.
 	upsets     []int
 	upsetEvery time.Duration
@@ -56,7 +57,7 @@ func (w *world) makePlan() {
 		loss:     w.sometimes(0.08), slow: w.sometimes(0.15), straggle: w.sometimes(0.03), duplicate: w.sometimes(0.03),
 		stalls: w.sometimes(0.06), staleRows: w.sometimes(0.3), badCommits: w.sometimes(0.15), stepCrashes: w.sometimes(0.4),
 		flaky: w.sometimes(0.3), stallsOnFailure: w.sometimes(0.4), briskJobs: w.chance(0.5),
-		skew: oneOf(w, 0, 20*ms, 2000*ms), leaderPace: oneOf[time.Duration](w, 1, 1, 1, 50),
+		skew: oneOf(w, 0, 20*ms, 2000*ms), leaderPace: oneOf(w, 1, 1, 1, 50),
 		upsetEvery: oneOf(w, 60*ms, 150*ms, 300*ms), purgeEvery: oneOf(w, 0, 0, 200*ms), countEvery: oneOf(w, 0, 150*ms), drops: w.chance(0.08),
 	}
 	w.settings = jobs.Settings{
@@ -111,7 +112,10 @@ func filling(w *world, p *plan) {
 
 func eviction(w *world, p *plan) {
 	p.evicts, p.duration, w.settings.Deferred = true, p.duration+300*ms, w.chance(0.05)
-	p.favour(oneOf(w, "splits", "drains", "handovers"))
+	if p.favour(oneOf(w, "splits", "drains", "handovers")); w.chance(0.4) {
+		p.purgeEvery, p.countEvery, w.settings.PurgeAfter = 60*ms, 40*ms, 0
+		p.verbs[remove] += 2
+	}
 }
 
 func (p *plan) favour(name string) {
