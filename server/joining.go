@@ -106,12 +106,9 @@ func (s *Server) joinArgs(blank bool, applied uint64) api.JoinArgs {
 	return api.JoinArgs{Server: fsm.Server{Name: s.cfg.Name, Addr: s.cfg.Advertise}, Blank: blank, Applied: applied}
 }
 
-// claimVote has the leader record this node as a voter at its present address.
+// claimVote has the leader record this node as a voter at its present address. Its
+// own log cannot tell: part of the way through a refill, that shows the seat it lost.
 func (s *Server) claimVote(ctx context.Context, g *group) error {
-	self, ok := g.member(s.cfg.Name)
-	if ok && self.Suffrage == raft.Voter && self.Address == raft.ServerAddress(s.cfg.Advertise) {
-		return nil
-	}
 	result, err := api.Ask(ctx, s.caller, s.region.Name, api.RaftJoin, s.joinArgs(false, g.raft.LastIndex()))
 	if err == nil && !result.Voter {
 		err = fmt.Errorf("still catching up, at entry %d", g.raft.LastIndex())
@@ -155,6 +152,8 @@ func (s *Server) join(ctx context.Context, args api.JoinArgs) (api.RaftJoinResul
 	switch {
 	case args.Blank || !known || (member.Address != addr && member.Suffrage != raft.Voter):
 		return api.RaftJoinResult{}, await(ctx, g.raft.AddNonvoter(id, addr, 0, commitTimeout))
+	case member.Suffrage == raft.Voter && member.Address == addr:
+		return api.RaftJoinResult{Voter: true}, nil
 	case member.Suffrage == raft.Voter || caughtUp:
 		return api.RaftJoinResult{Voter: true}, await(ctx, g.raft.AddVoter(id, addr, 0, commitTimeout))
 	}
