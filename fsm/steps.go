@@ -150,6 +150,9 @@ func (s *State) caughtUp(job *Job, old *rangetable.Row) {
 	}
 }
 
+// Cancelled is the Why of an Abort that an operator asked for.
+const Cancelled = "cancelled by an operator"
+
 // Abort ends a job, and leaves the range on the drives that it had. That is safe
 // at any step, because they stay part of every quorum until the move is done.
 type Abort struct {
@@ -171,6 +174,9 @@ func (s *State) abort(c *Abort) error {
 		if old != nil {
 			s.note(job.Span.Start, func(r *Range) {
 				r.Uneven = r.Uneven || job.Step == Copy || job.Step == Compare || job.Step == Seal
+				if job.Kind == Scrub && c.Why != Cancelled {
+					r.Scrubbed = 0 // still due, even if an operator had asked for it early
+				}
 				r.Littered, r.Damaged = r.Littered || job.Kind == Purge, cmp.Or(c.Damaged, r.Damaged)
 			})
 		}

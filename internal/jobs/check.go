@@ -23,7 +23,7 @@ var limits = map[fsm.Kind]int{
 var urgency = []fsm.Kind{fsm.Place, fsm.Recover, fsm.Backup, fsm.Split, fsm.Drained, fsm.Handover, fsm.Reclaim, fsm.CatchUp, fsm.Rebalance, fsm.Scrub, fsm.Purge}
 
 // Cancelled is the outcome of a job that an operator ended.
-const Cancelled = "cancelled by an operator"
+const Cancelled = fsm.Cancelled
 
 const (
 	// After a job is aborted, its kind rests on that range: briefly at first, and
