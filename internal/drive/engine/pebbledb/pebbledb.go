@@ -35,6 +35,9 @@ type DB struct {
 
 // Open opens the Pebble store in opts.Dir.
 func Open(opts Options) (*DB, error) {
+	if err := checkTail(opts.FS, opts.Dir); err != nil {
+		return nil, fmt.Errorf("open pebble store: %w", err)
+	}
 	log := &logger{log: opts.Logger}
 	pebbleOpts := opts.pebble(log)
 	db, err := pebble.Open(opts.Dir, pebbleOpts)
