@@ -48,6 +48,7 @@ func (r *Rig) AwaitRepair(ctx context.Context) error {
 		return err
 	}
 	r.damage = damage{}
+	clear(r.flipped) // a wipe from now on could meet the next damage
 	return nil
 }
 

@@ -39,7 +39,8 @@ type Rig struct {
 	links  []Link
 	killed map[string]bool
 	frozen map[string]bool
-	// flipped drives have damaged files, so they may stop or refuse to start.
+	// flipped drives have damaged files, so they may stop or refuse to start until
+	// their repair.
 	flipped map[string]bool
 	damage  damage
 }

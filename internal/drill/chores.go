@@ -121,16 +121,17 @@ func (d *drill) overfill(ctx context.Context, dice *rand.Rand, row *rangetable.R
 		}
 		return err
 	})
-	d.dropBallast(context.WithoutCancel(ctx))
+	d.dropBallast()
 }
 
 // dropBallast tries each value once in every region. What is left stays for the next time.
-func (d *drill) dropBallast(ctx context.Context) {
-	deadline := time.Now().Add(choreTimeout)
+func (d *drill) dropBallast() {
+	ctx, cancel := context.WithTimeout(d.patience, choreTimeout)
+	defer cancel()
 	turn := 0
 	d.ballast = slices.DeleteFunc(d.ballast, func(e *entry) bool {
 		for range d.agents {
-			if agent := d.agents[turn%len(d.agents)]; ctx.Err() == nil && time.Now().Before(deadline) &&
+			if agent := d.agents[turn%len(d.agents)]; ctx.Err() == nil &&
 				d.readEntry(agent, e) == nil && d.writeEntry(agent, e, del, 0).Outcome == done {
 				return true
 			}

@@ -33,7 +33,9 @@ const (
 
 // policy has drives given up during the longer faults, purges all the time, and
 // moves slow enough for faults to meet them.
-var policy = server.Policy{DeadAfter: 3 * time.Second, PurgeAfter: 5 * time.Second, JobRate: 256 << 10}
+func policy(pace time.Duration) server.Policy {
+	return server.Policy{DeadAfter: max(pace*3/4, time.Second), PurgeAfter: max(3*pace, time.Second), JobRate: 256 << 10}
+}
 
 // Options describe a drill.
 type Options struct {
@@ -59,7 +61,7 @@ type Options struct {
 	Pace time.Duration
 	// Network, which the drill closes, is by default proxies on loopback.
 	Network chaos.Network
-	// Meddle, if set, runs once the first data is written. Faults wait for it.
+	// Meddle, if set, runs beside the clients, before any fault. Its error is a violation.
 	Meddle func(context.Context, *chaos.Rig) error
 }
 
@@ -158,7 +160,7 @@ func makeDir(dir string) (string, error) {
 func (d *drill) run(ctx context.Context) (err error) {
 	d.log.sayf("starting a cluster in %s, with seed %d", d.Dir, d.Seed)
 	d.rig, err = chaos.Start(ctx, dev.Options{
-		Dir: d.Dir, Binary: d.Binary, Standard: d.Standard, Policy: policy,
+		Dir: d.Dir, Binary: d.Binary, Standard: d.Standard, Policy: policy(d.Pace),
 		Regions: regions, Nodes: 3, Ranges: 1, Drives: regions + spares, DriveCapacity: driveCapacity,
 	}, d.Network)
 	if err != nil {
@@ -224,10 +226,7 @@ func (d *drill) prepare(ctx context.Context) error {
 	for range hotKeys {
 		d.keys.rotate(dice)
 	}
-	if err := d.openLedger(ctx, dice); err != nil || d.Meddle == nil {
-		return err
-	}
-	return d.Meddle(ctx, d.rig)
+	return d.openLedger(ctx, dice)
 }
 
 // exercise runs the workload and the faults, and then the final checks.

@@ -2,6 +2,7 @@ package drill
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -64,7 +65,7 @@ func (a answer) err() error {
 	if a.Outcome == done {
 		return nil
 	}
-	return fmt.Errorf("%s", a.Error)
+	return errors.New(a.Error)
 }
 
 // readEntry fails only if the read does. A wrong value is a violation.

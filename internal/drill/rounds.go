@@ -9,6 +9,11 @@ import (
 
 // injectFaults runs rounds until the time is up or ctx ends.
 func (d *drill) injectFaults(ctx context.Context) {
+	if d.Meddle != nil {
+		if err := d.Meddle(ctx, d.rig); err != nil {
+			d.abort(err)
+		}
+	}
 	end, injected := d.log.now()+d.Duration, 0
 	for round := range chaos.Schedule(d.Seed, d.Kinds, d.Pace) {
 		if ctx.Err() != nil || (d.log.now() >= end && injected >= d.MinFaults) {
