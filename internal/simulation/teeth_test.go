@@ -79,10 +79,7 @@ var shortcuts = map[string][]patch{
 	"no-floor": {{"internal/replica/store.go", "if version.Time <= row.Floor {", "if false {"}},
 
 	// A swap goes on as if no purge had happened since it read the key.
-	"swap-across-purge": {
-		{"internal/replica/swap.go", "if row.Purges != p.purges {", "if false {"},
-		{"internal/replica/swap.go", "exposed && (p.purged || seen.row.Purges != p.purges)", "false"},
-	},
+	"swap-across-purge": {{"internal/replica/litter.go", "return row.Purges == purges ||", "return true ||"}},
 }
 
 var caught = regexp.MustCompile(`seed (\d+): safety violated: the history of .* is not linearizable`)
