@@ -139,7 +139,7 @@ func (r *Report) chart(t *timeline, region string) (bars []bar) {
 func (t *timeline) addTicks(length time.Duration) {
 	step := time.Second
 	for i := 0; length/step > maxTicks; i++ {
-		step *= []time.Duration{5, 2, 3, 2}[i%4] // 5 s, 10 s, 30 s, 1 m, 5 m and so on
+		step *= time.Duration([]int{5, 2, 3, 2}[i%4]) // 5 s, 10 s, 30 s, 1 m, 5 m and so on
 	}
 	for at := time.Duration(0); at <= length; at += step {
 		t.Ticks = append(t.Ticks, tick{labelWidth + at.Seconds()*t.scale, fmt.Sprintf("%.0f s", at.Seconds())})
