@@ -26,8 +26,11 @@ type Range struct {
 	Damaged rangetable.DriveID `msgpack:"damaged,omitempty"`
 	// Lost counts the damaged copies that could not be repaired.
 	Lost uint32 `msgpack:"lost,omitempty"`
-	// Uneven means that a fence or a partition may have cut off some write's third copy.
+	// Uneven means that a fence or a partition may have cut off some write's third
+	// copy. That cannot be while it is Quiet: without a reported write since its
+	// copies were last compared.
 	Uneven bool `msgpack:"uneven,omitempty"`
+	Quiet  bool `msgpack:"quiet,omitempty"`
 	// Littered means that it may have tombstones or Paxos records.
 	Littered bool `msgpack:"littered,omitempty"`
 }
@@ -71,7 +74,7 @@ type Doubt struct {
 func (s *State) doubt(c *Doubt) error {
 	for _, row := range s.Owned() {
 		if row.Involves(c.Region) {
-			s.note(row.Span.Start, func(r *Range) { r.Uneven = true })
+			s.note(row.Span.Start, func(r *Range) { r.Uneven, r.Quiet = true, false })
 		}
 	}
 	return nil
@@ -110,7 +113,7 @@ func (s *State) count(c *Count) error {
 		if region, known := s.FindRegion(access.Region); known && row != nil && row.Owner == s.Region {
 			s.note(row.Span.Start, func(r *Range) {
 				r.add(region.ID, access.Demand)
-				r.Littered = r.Littered || access.Littered
+				r.Littered, r.Quiet = r.Littered || access.Littered, r.Quiet && access.Writes == 0
 			})
 		}
 	}

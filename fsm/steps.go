@@ -20,6 +20,8 @@ type Advance struct {
 	// there is something left to purge.
 	Lost     uint32 `msgpack:"lost,omitempty"`
 	Littered bool   `msgpack:"littered,omitempty"`
+	// Thorough means that a copy step left every drive of the plan with everything.
+	Thorough bool `msgpack:"thorough,omitempty"`
 	// Catalogue is the generation that a Reclaim has dealt with.
 	Catalogue uint64 `msgpack:"catalogue,omitempty"`
 	// SplitAt is what Measure found.
@@ -46,6 +48,7 @@ func (s *State) advance(c *Advance) error {
 			job.Step = Copy
 			return nil
 		case Copy:
+			s.note(job.Span.Start, func(r *Range) { r.Quiet = r.Quiet && c.Thorough })
 			s.leave(job, row, c.Now)
 		case Confirm:
 			s.note(job.Span.Start, func(r *Range) { r.Why, r.Moved, r.Scrubbed = job.Reason, c.Now, c.Now })
@@ -65,7 +68,8 @@ func (s *State) advance(c *Advance) error {
 func (r *Range) compared(kind Kind, c *Advance) {
 	if kind == Scrub {
 		r.Scrubbed, r.Lost = c.Now, c.Lost
-	} else if kind == Purge {
+	}
+	if kind == Purge {
 		r.Purged = c.Now
 	}
 }
@@ -109,6 +113,8 @@ func (s *State) join(job *Job, row *rangetable.Row) {
 		}
 	}
 	s.publish(row)
+	// The copy step compares the range, unless it leaves out a split's lower half.
+	s.note(job.Span.Start, func(r *Range) { r.Quiet = job.Kind != Split && job.Kind != Handover })
 }
 
 // leave names the targets alone. A split leaves the lower half where it was.
@@ -173,7 +179,9 @@ func (s *State) abort(c *Abort) error {
 		}
 		if old != nil {
 			s.note(job.Span.Start, func(r *Range) {
-				r.Uneven = r.Uneven || job.Step == Copy || job.Step == Compare || job.Step == Seal
+				if job.Step == Copy || job.Step == Compare || job.Step == Seal {
+					r.Uneven, r.Quiet = true, false
+				}
 				if job.Kind == Scrub && c.Why != Cancelled {
 					r.Scrubbed = 0 // still due, even if an operator had asked for it early
 				}

@@ -3,6 +3,7 @@ package fleet
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -76,11 +77,46 @@ func (d *Drive) failedLately() bool {
 
 // Send implements replica.Drive.
 func (d *Drive) Send(req replica.Request, done func(replica.Reply)) {
+	if req.Op == replica.OpList && req.Rough {
+		d.listRoughly(req, done)
+		return
+	}
+	d.send(command(req), done)
+}
+
+// roughStride is how many keys of a rough listing share one version.
+const roughStride = 16
+
+func (d *Drive) listRoughly(req replica.Request, done func(replica.Reply)) {
+	list := command(req)
+	list.Versions = false
+	d.send(list, func(page replica.Reply) {
+		var waiting atomic.Int64
+		waiting.Store(1)
+		arrived := func() {
+			if waiting.Add(-1) == 0 {
+				done(page)
+			}
+		}
+		for run := range slices.Chunk(page.Listed, roughStride) {
+			waiting.Add(1)
+			d.Send(replica.Request{Op: replica.OpVersion, Epoch: req.Epoch, Key: run[0].Key}, func(sample replica.Reply) {
+				for i := range run {
+					run[i].Version = sample.Record.Version // after a failure they weigh nothing
+				}
+				arrived()
+			})
+		}
+		arrived()
+	})
+}
+
+func (d *Drive) send(cmd kineticctl.Request, done func(replica.Reply)) {
 	sent := now()
 	if d.pending.Add(1) == 1 {
 		d.progress.Store(int64(sent))
 	}
-	d.Raw.Start(command(req), func(result kineticctl.Result, err error) {
+	d.Raw.Start(cmd, func(result kineticctl.Result, err error) {
 		reply, answered := translate(result, err)
 		d.observe(sent, answered)
 		done(reply)
@@ -144,7 +180,7 @@ func translate(result kineticctl.Result, err error) (reply replica.Reply, answer
 }
 
 // Cause returns a drive's error in the protocol's terms, and whether it has one.
-func Cause(err error) (cause error, known bool) { //nolint:revive,staticcheck // the error is the result
+func Cause(err error) (cause error, known bool) { //nolint:revive // the error is the result
 	if fenced, ok := errors.AsType[*kineticctl.ClusterVersionError](err); ok {
 		return &replica.FencedError{Drive: rangetable.Epoch(fenced.Drive)}, true
 	}

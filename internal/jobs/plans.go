@@ -210,7 +210,7 @@ func (c *Checker) catchUp(row *rangetable.Row) *fsm.Job {
 	if i := slices.IndexFunc(up, func(ref rangetable.Drive) bool { return ref.Behind }); i >= 0 {
 		return c.newJob(fsm.CatchUp, row, keep(up), fmt.Sprintf("drive %s was away", up[i].Name))
 	}
-	if c.s.Notes(row.Span.Start).Uneven && len(up) == len(row.Drives) && len(up) > 1 {
+	if notes := c.s.Notes(row.Span.Start); notes.Uneven && !notes.Quiet && len(up) == len(row.Drives) && len(up) > 1 {
 		return c.newJob(fsm.CatchUp, row, keep(up), "a fence or a partition may have cut off some third copies")
 	}
 	return nil

@@ -16,7 +16,8 @@ import (
 // findings counts what a job put right, and what it could not.
 type findings struct {
 	raised, mended, lost, purged int
-	littered                     bool
+	// partial means that a drive of the plan missed something, or may have.
+	partial, littered bool
 }
 
 func (f findings) String() string {
@@ -38,7 +39,7 @@ func (f findings) String() string {
 }
 
 func (f findings) conclusion() fsm.Advance {
-	return fsm.Advance{Outcome: f.String(), Lost: uint32(f.lost), Littered: f.littered}
+	return fsm.Advance{Outcome: f.String(), Lost: uint32(f.lost), Littered: f.littered, Thorough: !f.partial}
 }
 
 // reconcile raises one page's highest records on the drives of the plan.
@@ -51,7 +52,8 @@ func (r *Runner) reconcile(ctx context.Context, s *fsm.State, job *fsm.Job, row 
 		return r.leave(ctx, job, row) // the same drives, under a new owner
 	}
 	began, cursor := r.w.Now(), r.Status().Progress.Cursor
-	p := newPass(r.w, s, job, row)
+	p := newPass(r.w, s, job, row, !r.struggling)
+	r.struggling = true // unless this page goes through
 	c := replica.Comparison{Span: job.Moving(), Epoch: row.Epoch, Drives: p.drives, Cursor: cursor, MaxBytes: r.batchBytes(job, 1)}
 	if job.Kind != fsm.Scrub && r.settings.Limit(job) == 0 {
 		c.MaxBytes = ^uint64(0)
@@ -73,7 +75,7 @@ func (r *Runner) reconcile(ctx context.Context, s *fsm.State, job *fsm.Job, row 
 	if b.copied, err = p.raiseAll(ctx, &r.findings); err != nil {
 		return err
 	}
-	b.charged += b.copied
+	b.charged, r.struggling = b.charged+b.copied, false
 	if job.Kind == fsm.Purge {
 		return r.gatherLitter(ctx, job, row, p.page, b)
 	}
@@ -102,19 +104,25 @@ type pass struct {
 	job *fsm.Job
 	row *rangetable.Row
 
-	drives []rangetable.Drive
+	thrifty bool
+	drives  []rangetable.Drive
 	// receives marks the drives of the plan, and required those of them that must
 	// get everything: a move's new drives, or all of a repair's.
 	receives, required []bool
 	page               replica.Compared
 }
 
-func newPass(w World, s *fsm.State, job *fsm.Job, row *rangetable.Row) *pass {
+// newPass, if thrifty, leaves out the drives that a move gives up, provided that
+// those which stay are a majority.
+func newPass(w World, s *fsm.State, job *fsm.Job, row *rangetable.Row, thrifty bool) *pass {
 	p := &pass{w: w, s: s, job: job, row: row}
+	p.thrifty = thrifty && majority(row.Drives, func(ref rangetable.Drive) bool {
+		return w.View().Up(ref) && rangetable.Index(row.Targets, ref.ID) >= 0
+	})
 	for _, ref := range row.All() {
 		i := slices.IndexFunc(job.Plan, func(t fsm.Target) bool { return t.Drive.ID == ref.ID })
 		required := i >= 0 && (job.Plan[i].New() || !job.Kind.Moves())
-		if required || !w.View().Down(ref) {
+		if required || (!w.View().Down(ref) && (i >= 0 || !p.thrifty)) {
 			p.drives, p.receives, p.required = append(p.drives, ref), append(p.receives, i >= 0), append(p.required, required)
 		}
 	}
@@ -165,8 +173,10 @@ func (p *pass) raiseAll(ctx context.Context, found *findings) (copied uint64, er
 		}
 	}
 	p.w.Together(work)
+	found.partial = found.partial || slices.ContainsFunc(p.job.Plan, func(t fsm.Target) bool { return !p.listed(t.Drive) })
 	for i, t := range transfers {
 		copied, found.raised, found.lost = copied+t.copied, found.raised+t.raised, found.lost+t.lost
+		found.partial = found.partial || len(t.left) > 0
 		for _, record := range t.left {
 			if p.required[i] || !p.safe(record, transfers) {
 				return copied, p.blame(i, fmt.Errorf("copying to drive %s: %w", p.drives[i].Name, t.err))

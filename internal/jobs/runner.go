@@ -32,10 +32,12 @@ type Runner struct {
 
 	step         fsm.Step // that progress belongs to
 	checkpointed time.Time
-	findings     findings
-	sampler      sampler
-	litter       litter
-	unseedable   map[rangetable.DriveID]bool
+	// struggling means that the last page of a comparison failed.
+	struggling bool
+	findings   findings
+	sampler    sampler
+	litter     litter
+	unseedable map[rangetable.DriveID]bool
 
 	mu     sync.Mutex
 	status Status
@@ -86,6 +88,7 @@ func (r *Runner) Run(ctx context.Context) {
 			r.step, r.checkpointed = job.Step, r.w.Now()
 			r.update(func(st *Status) { st.Progress = job.Progress })
 			r.findings.lost = max(r.findings.lost, int(job.Progress.Lost))
+			r.findings.partial = job.Progress.Cursor != nil // another leader's part is unknown
 			r.findings.littered = r.findings.littered || job.Progress.Littered
 		}
 		err := errPaused

@@ -23,7 +23,7 @@ func (r *Runner) seed(ctx context.Context, s *fsm.State, job *fsm.Job, row *rang
 	if len(targets) == 0 {
 		return r.endSeeding(ctx, job, row)
 	}
-	c := replica.Comparison{Span: job.Moving(), Cursor: r.Status().Progress.Cursor}
+	c := replica.Comparison{Span: job.Moving(), Cursor: r.Status().Progress.Cursor, Rough: r.settings.Limit(job) == 0}
 	var keys [][]byte
 	var walked uint64
 	for limit := r.batchBytes(job, len(targets)); len(keys) < maxSeedKeys && walked < limit; {

@@ -40,6 +40,9 @@ func (t *transfer) run(ctx context.Context) {
 		t.push(ctx, from)
 		t.relay(ctx, t.heldBy(from), func(replica.Copies) replica.Relay { return replica.Relay{From: &t.drives[from]} })
 	}
+	if t.thrifty {
+		return // the next try also asks the drive that was left out
+	}
 	// What is damaged on every holder still has to hide the versions below it.
 	ruined := slices.DeleteFunc(slices.Clone(t.left), func(record replica.Copies) bool { return t.doubted[string(record.Key)] })
 	t.lost += len(ruined)

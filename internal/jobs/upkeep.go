@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/replica"
@@ -89,7 +90,7 @@ func eachSection(ctx context.Context, w World, ref *rangetable.Drive, epoch rang
 		}
 		section, _, ok := replica.SplitKey(reply.Listed[0].Key)
 		if !ok {
-			list.Key = append(reply.Listed[0].Key, 0)
+			list.Key = slices.Concat(reply.Listed[0].Key, []byte{0})
 			continue
 		}
 		if err := visit(section); err != nil {

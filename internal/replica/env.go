@@ -67,6 +67,8 @@ type Request struct {
 	End     []byte
 	Reverse bool
 	Limit   int
+	// Rough lets a listing give each key a neighbour's.
+	Rough bool
 }
 
 // Listed is one key of a listing.
