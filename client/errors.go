@@ -44,7 +44,7 @@ type classified struct {
 func (e *classified) Error() string { return e.text }
 
 func (e *classified) Is(target error) bool {
-	return target == e.class || (target == e.ctxErr && target != nil) //nolint:errorlint // this is how Is compares
+	return target == e.class || (target == e.ctxErr && target != nil)
 }
 
 // publicError gives an internal error its class.
@@ -61,7 +61,7 @@ func publicError(ctx context.Context, err error) error {
 }
 
 // classOf also reports whether err's text names the class already.
-func classOf(err error) (class error, named bool) { //nolint:revive,staticcheck // the error is the result
+func classOf(err error) (class error, named bool) { //nolint:revive // the error is the result
 	switch {
 	case errors.Is(err, replica.ErrUnknown):
 		return ErrOutcomeUnknown, true

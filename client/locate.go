@@ -55,15 +55,19 @@ func (t *Table) Locate(ctx context.Context, key []byte) (Location, error) {
 	return at, err
 }
 
-// locate prefers the owner's word, and then any region's.
+// locate prefers the owner's word, and then any region's. The owner that the cache
+// names may have handed the range on, even to one that has yet to hear of it.
 func (c *Client) locate(ctx context.Context, p rangetable.Position, known *rangetable.Row) (api.LookupResult, error) {
 	deadline, _ := ctx.Deadline()
-	ask, cancel := context.WithTimeout(ctx, min(helloTimeout, time.Until(deadline)/2))
+	patient, cancel := context.WithTimeout(ctx, min(helloTimeout, time.Until(deadline)/2))
 	defer cancel()
-	found, err := c.routes.search(ask, []string{known.Owner}, api.LookupArgs{Position: p, Current: true},
-		func(found api.LookupResult) bool { return found.Kind == api.Original })
-	if err == nil {
-		return found, nil
+	for attempt := range stubbornAttempts {
+		found, err := c.routes.search(patient, holders(known, known.Owner), api.LookupArgs{Position: p, Current: true},
+			func(found api.LookupResult) bool { return found.Kind == api.Original })
+		if err == nil {
+			return found, nil
+		}
+		pause(patient, stubbornAttempts+attempt)
 	}
 	return c.routes.search(ctx, c.atlas.nearestFirst(), api.LookupArgs{Position: p, NewerThan: known.Epoch},
 		func(api.LookupResult) bool { return true })

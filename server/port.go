@@ -93,7 +93,7 @@ func (p *port) serve(calls *rpc.Server) {
 			<-ungreeted
 			switch {
 			case err != nil || (isRaft && (!p.raftOpen.Load() || p.raftCut.Load())):
-				conn.Close()
+				_ = conn.Close() // nothing was written
 			case isRaft:
 				p.toRaft(conn)
 			default:
@@ -190,8 +190,7 @@ func (p *port) Dial(addr raft.ServerAddress, timeout time.Duration) (net.Conn, e
 		_, err = conn.Write(append([]byte{raftMagic}, p.token...))
 	}
 	if err != nil {
-		conn.Close()
-		return nil, err
+		return nil, errors.Join(err, conn.Close())
 	}
 	return conn, nil
 }
