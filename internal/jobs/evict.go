@@ -78,16 +78,22 @@ func Evict(ctx context.Context, w World, lost []string, dryRun bool, canvass Can
 // Inherit takes over the rows of the evicted regions whose heir this one is.
 func Inherit(ctx context.Context, w World, canvass Canvass) ([]*rangetable.Row, error) {
 	s := w.State()
-	orphans, err := survey(s, s.Regions, canvass)
+	// A region that was still running may have stranded a range since Evict looked.
+	// That must not hold up the others.
+	orphans, stranded := survey(s, s.Regions, canvass)
 	for _, rows := range batches(orphans) {
-		if err == nil && len(rows) > 0 {
-			_, err = w.Commit(ctx, fsm.Command{Adopt: &fsm.Adopt{Rows: rows}})
+		if len(rows) == 0 {
+			continue
+		}
+		if _, err := w.Commit(ctx, fsm.Command{Adopt: &fsm.Adopt{Rows: rows}}); err != nil {
+			return nil, err
 		}
 	}
-	return orphans, err
+	return orphans, stranded
 }
 
-// survey returns the rows that s's region inherits.
+// survey returns the rows that s's region can inherit, and an error if any range
+// would be lost.
 func survey(s *fsm.State, commit []fsm.Region, canvass Canvass) (orphans []*rangetable.Row, err error) {
 	var rows []*rangetable.Row
 	for _, region := range s.Regions {
@@ -107,17 +113,16 @@ func survey(s *fsm.State, commit []fsm.Region, canvass Canvass) (orphans []*rang
 	}
 	table := Highest(rows)
 	if gaps := Gaps(table); len(gaps) > 0 {
-		return nil, fmt.Errorf("%w: no surviving region has a copy of %v, so evicting would lose it", fsm.ErrInvalid, gaps[0])
+		err = fmt.Errorf("%w: no surviving region has a copy of %v, so evicting would lose it", fsm.ErrInvalid, gaps[0])
 	}
 	survives := func(ref rangetable.Drive) bool { return s.Standing(ref.Region) != fsm.Evicted }
 	for _, row := range table.Rows() {
 		orphan := s.HeirOf(row.Owner) == s.Region
 		if !majority(row.Drives, survives) || (orphan && len(row.Targets) > 0 && !majority(row.Targets, survives)) {
-			return nil, fmt.Errorf("%w: range %v would be left without a majority of its drives, so evicting could lose writes", fsm.ErrInvalid, row.Span)
-		}
-		if orphan {
+			err = fmt.Errorf("%w: range %v would be left without a majority of its drives, so evicting could lose writes", fsm.ErrInvalid, row.Span)
+		} else if orphan {
 			orphans = append(orphans, row)
 		}
 	}
-	return orphans, nil
+	return orphans, err
 }

@@ -136,7 +136,10 @@ func (p *pass) listed(ref rangetable.Drive) bool {
 
 func (p *pass) checkListing() error {
 	for i, failure := range p.page.Failures {
-		if failure != nil && p.required[i] {
+		// A drive that stays and is only about to be fenced is worth a moment's wait:
+		// leaving it out would cost a whole catch-up later.
+		_, fenced := errors.AsType[*replica.FencedError](failure)
+		if failure != nil && (p.required[i] || (fenced && p.receives[i] && p.w.View().Up(p.drives[i]))) {
 			return p.blame(i, failure)
 		}
 	}

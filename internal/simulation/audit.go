@@ -169,7 +169,7 @@ func (w *world) rowLacks(row *rangetable.Row) string {
 		return "does not have three copies"
 	case len(row.Targets) > 0 || row.Sealed || row.Sweep != nil:
 		return "is in the middle of a move or a purge"
-	case notes.Uneven || notes.Reclaimed < row.Catalogue:
+	case (notes.Uneven && !notes.Quiet) || notes.Reclaimed < row.Catalogue:
 		return "is due a catch-up or a reclaim"
 	}
 	for _, ref := range row.Drives {
