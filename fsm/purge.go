@@ -22,7 +22,7 @@ func (s *State) seal(c *SealRange) error {
 			return fmt.Errorf("%w: the row of %v has changed", ErrStale, job.Span)
 		}
 		row := old.Clone()
-		row.Sealed, row.Sweep = true, nil
+		row.Sealed, row.Sweep = true, row.Sweep.Brief()
 		s.publish(row)
 		job.Step, job.Progress = Seal, c.Progress
 		return nil
@@ -35,7 +35,7 @@ type Unseal struct {
 	Job    JobID              `msgpack:"job"`
 	Epoch  rangetable.Epoch   `msgpack:"epoch"`
 	Keys   []rangetable.Swept `msgpack:"keys"`
-	Hashes []uint32           `msgpack:"hashes"` // of Keys, for the row's Purged
+	Hashes []uint32           `msgpack:"hashes"` // of Keys
 	// Floor is the highest time of the tombstones among them.
 	Floor uint64 `msgpack:"floor"`
 	// Littered means that some of the batch had to be left.
@@ -50,8 +50,7 @@ func (s *State) unseal(c *Unseal) error {
 		}
 		row := old.Clone()
 		if row.Sealed = false; len(c.Keys) > 0 {
-			row.Purges, row.Floor, row.Sweep = row.Purges+1, max(row.Floor, c.Floor), &rangetable.Sweep{Seal: c.Epoch, Keys: c.Keys}
-			row.Purged = c.Hashes
+			row.Purges, row.Floor, row.Sweep = row.Purges+1, max(row.Floor, c.Floor), &rangetable.Sweep{Seal: c.Epoch, Keys: c.Keys, Hashes: c.Hashes}
 		}
 		s.publish(row)
 		s.note(job.Span.Start, func(r *Range) { r.Uneven, r.Littered = true, r.Littered || c.Littered })

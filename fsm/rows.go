@@ -140,7 +140,7 @@ func (s *State) amend(c *Amend) error {
 	}
 	row := old.Clone()
 	if c.Swept {
-		row.Sweep, row.Purged = nil, nil
+		row.Sweep = nil
 	}
 	for _, set := range [][]rangetable.Drive{row.Drives, row.Targets} {
 		for i := range set {

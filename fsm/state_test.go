@@ -167,3 +167,50 @@ func TestAnEmptyCommandIsFromALaterVersion(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestNoDriveIsReservedForAJobThatHasEnded(t *testing.T) {
+	c := newCluster(t, 2)
+	id := c.start("a", fsm.Job{Kind: fsm.Split, SplitAt: "m", Plan: spares(regions...)})
+	c.must("a", fsm.Command{Abort: &fsm.Abort{Job: id}})
+	if err := c.try("a", fsm.Command{Reserve: &fsm.Reserve{Loan: fsm.Loan{Region: "a", Job: id}}}); !errors.Is(err, fsm.ErrStale) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestNoRangeIsHandedToAnEvictedRegion(t *testing.T) {
+	c := newCluster(t, 1)
+	handover := fsm.Job{Kind: fsm.Handover, NewOwner: "c", Plan: keeping(c.row("a", "").Drives...)}
+	id := c.start("a", handover)
+	c.stepTo("a", id, fsm.Copy)
+	c.must("a", fsm.Command{MergeRegions: &fsm.MergeRegions{Regions: []fsm.Region{{Name: "c", ID: 3, Standing: fsm.Evicted, Heir: "b"}}}})
+	handover.Epoch = c.row("a", "").Epoch
+	for _, cmd := range []fsm.Command{{Advance: &fsm.Advance{Job: id, From: fsm.Copy}}, {StartJob: &handover}} {
+		if err := c.try("a", cmd); !errors.Is(err, fsm.ErrStale) || c.row("a", "").Owner != "a" {
+			t.Errorf("got %v, and the row %+v", err, c.row("a", ""))
+		}
+	}
+}
+
+func TestAnInterruptedScrubStaysDueUnlessCancelled(t *testing.T) {
+	for why, due := range map[string]bool{"a drive went away": true, fsm.Cancelled: false} {
+		c := newCluster(t, 1)
+		scrub := fsm.Job{Kind: fsm.Scrub, Plan: keeping(c.row("a", "").Drives...)}
+		c.must("a", fsm.Command{Advance: &fsm.Advance{Job: c.start("a", scrub), From: fsm.Compare, Now: 100}})
+		if s := c.must("a", fsm.Command{Abort: &fsm.Abort{Job: c.start("a", scrub), Why: why}}); (s.Notes("").Scrubbed == 0) != due {
+			t.Errorf("after %q the notes are %+v", why, s.Notes(""))
+		}
+	}
+}
+
+func TestAMoveIsQuietUntilAWriteIsReported(t *testing.T) {
+	c := newCluster(t, 2)
+	id := c.start("a", fsm.Job{Kind: fsm.Drained, Plan: append(keeping(c.row("a", "").Drives[:2]...), spares("c")...)})
+	c.stepTo("a", id, fsm.Copy)
+	c.must("a", fsm.Command{Advance: &fsm.Advance{Job: id, From: fsm.Copy, Thorough: true}})
+	for _, demand := range []fsm.Demand{{Region: "b", Strong: 1}, {Region: "b", Writes: 1}} {
+		notes := c.must("a", fsm.Command{Count: &fsm.Count{Accesses: []fsm.Access{{Demand: demand}}}}).Notes("")
+		if !notes.Uneven || notes.Quiet != (demand.Writes == 0) {
+			t.Errorf("after %+v the notes are %+v", demand, notes)
+		}
+	}
+}

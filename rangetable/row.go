@@ -62,8 +62,6 @@ type Row struct {
 	// tombstone that they dropped.
 	Purges uint64 `msgpack:"purges,omitempty"`
 	Floor  uint64 `msgpack:"floor,omitempty"`
-	// Purged, unless empty, has a hash of each key that the last purge touched.
-	Purged []uint32 `msgpack:"purged,omitempty"`
 	// Sweep is the last purge's work, until every drive is known to have done it.
 	Sweep *Sweep `msgpack:"sweep,omitempty"`
 }
@@ -72,6 +70,16 @@ type Row struct {
 type Sweep struct {
 	Seal Epoch   `msgpack:"seal"`
 	Keys []Swept `msgpack:"keys"`
+	// Hashes has one for each key, which is all that a client needs.
+	Hashes []uint32 `msgpack:"hashes"`
+}
+
+// Brief returns s without the work, for those who need not do it. s may be nil.
+func (s *Sweep) Brief() *Sweep {
+	if s == nil {
+		return nil
+	}
+	return &Sweep{Hashes: s.Hashes}
 }
 
 // Swept is a key whose Paxos records go, and with Tombstone its data record too.

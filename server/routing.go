@@ -77,7 +77,7 @@ func (s *Server) lookupHere(state *fsm.State, args api.LookupArgs) api.LookupRes
 	for _, near := range rows[max(at-nearbyRows, 0):min(at+1+nearbyRows, len(rows))] {
 		if near != row && !near.Sealed {
 			near = forClient(near)
-			near.Purged = nil // which only a swap in flight needs
+			near.Sweep = nil // which only a swap in flight needs
 			result.Nearby = append(result.Nearby, near)
 		}
 	}
@@ -87,7 +87,7 @@ func (s *Server) lookupHere(state *fsm.State, args api.LookupArgs) api.LookupRes
 // forClient leaves out a purge's list of keys, which is large and only for servers.
 func forClient(row *rangetable.Row) *rangetable.Row {
 	slim := *row
-	slim.Sweep = nil
+	slim.Sweep = row.Sweep.Brief()
 	return &slim
 }
 

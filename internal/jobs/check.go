@@ -207,10 +207,10 @@ func (c *Checker) correct(row *rangetable.Row) (fsm.Command, bool) {
 // its part, and swaps that were in flight have had time to see which keys it touched.
 func (c *Checker) swept(row *rangetable.Row) bool {
 	ended := time.Unix(c.s.Notes(row.Span.Start).Purged, 0)
-	if (row.Sweep == nil && row.Purged == nil) || c.s.JobOn(row.Span) != nil || c.now.Sub(ended).Abs() < min(c.settings.PurgeAfter, maxPurgeMemory) {
+	if row.Sweep == nil || c.s.JobOn(row.Span) != nil || c.now.Sub(ended).Abs() < min(c.settings.PurgeAfter, maxPurgeMemory) {
 		return false
 	}
-	return row.Sweep == nil || !slices.ContainsFunc(row.Drives, func(ref rangetable.Drive) bool {
+	return !slices.ContainsFunc(row.Drives, func(ref rangetable.Drive) bool {
 		report, _ := c.view.Report(ref)
 		return !ref.Lost && report.Epoch <= row.Sweep.Seal
 	})

@@ -78,7 +78,7 @@ func SweptHashes(swept []rangetable.Swept) (hashes []uint32) {
 // spared reports whether it is certain that no purge after that count touched a key.
 func spared(row *rangetable.Row, purges uint64, data []byte) bool {
 	return row.Purges == purges ||
-		(row.Purges == purges+1 && len(row.Purged) > 0 && !slices.Contains(row.Purged, uint32(xxhash.Sum64(data))))
+		(row.Purges == purges+1 && row.Sweep != nil && !slices.Contains(row.Sweep.Hashes, uint32(xxhash.Sum64(data))))
 }
 
 // Vetting asks all of a row's drives about some keys' litter.
