@@ -65,11 +65,20 @@ func (c *Caller) Learn(regions ...fsm.Region) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, region := range regions {
-		addrs := c.addrs[region.Name]
-		for _, server := range region.Servers {
-			if !slices.Contains(addrs, server.Addr) {
-				addrs = append(addrs[:min(len(addrs), maxAddresses-1)], server.Addr)
+		// The last to answer stays first. Addresses that are no longer named go last, and
+		// so are the ones to be forgotten.
+		old := c.addrs[region.Name]
+		addrs := slices.Clone(old[:min(len(old), 1)])
+		add := func(addr string) {
+			if len(addrs) < maxAddresses && !slices.Contains(addrs, addr) {
+				addrs = append(addrs, addr)
 			}
+		}
+		for _, server := range region.Servers {
+			add(server.Addr)
+		}
+		for _, addr := range old {
+			add(addr)
 		}
 		c.addrs[region.Name] = addrs
 	}

@@ -36,6 +36,7 @@ type Drive struct {
 	config   kineticctl.Config
 	distance float64
 
+	wanted   atomic.Bool // since the fleet's last sweep
 	pending  atomic.Int64
 	progress atomic.Int64 // when it last answered, or was asked while idle
 	failed   atomic.Int64 // when a request last failed, if none has succeeded since
@@ -44,7 +45,7 @@ type Drive struct {
 
 func newDrive(cfg kineticctl.Config, distance float64) *Drive {
 	d := &Drive{Raw: kineticctl.New(cfg), config: cfg, distance: distance}
-	d.progress.Store(int64(now()))
+	d.wanted.Store(true)
 	return d
 }
 

@@ -45,7 +45,7 @@ type address struct {
 }
 
 // New returns a fleet that has dialled nothing yet.
-func New(cfg Config) *Fleet { return &Fleet{cfg: cfg, drives: map[address]*Drive{}} }
+func New(cfg Config) *Fleet { return &Fleet{cfg: cfg, drives: map[address]*Drive{}, swept: now()} }
 
 // Drive implements replica.Env.
 func (f *Fleet) Drive(ref *rangetable.Drive) replica.Drive { return f.Open(ref) }
@@ -57,6 +57,9 @@ func (f *Fleet) Open(ref *rangetable.Drive) *Drive {
 	d := f.drives[key]
 	f.mu.RUnlock()
 	if d != nil {
+		if !d.wanted.Load() {
+			d.wanted.Store(true)
+		}
 		return d
 	}
 	distance := f.cfg.Distance(ref.Region)
@@ -72,15 +75,16 @@ func (f *Fleet) Open(ref *rangetable.Drive) *Drive {
 	return d
 }
 
-// sweep drops unused drives. Whoever still holds one can go on using it, and its
-// connection closes itself when idle.
+// sweep drops the drives that nobody has opened since the last sweep.
+// Whoever still holds one can go on using it, and its connection
+// closes itself when idle.
 func (f *Fleet) sweep() {
 	if now() < f.swept+forgetAfter {
 		return
 	}
 	f.swept = now()
 	for key, d := range f.drives {
-		if d.pending.Load() == 0 && now()-time.Duration(d.progress.Load()) > forgetAfter {
+		if !d.wanted.Swap(false) && d.pending.Load() == 0 {
 			delete(f.drives, key)
 		}
 	}

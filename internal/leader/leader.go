@@ -100,7 +100,7 @@ func Start(ctx context.Context, cfg Config) *Leader {
 		Distance: func(string) float64 { return 0 }, // jobs choose their own drives
 	})
 	for _, d := range l.State().Drives {
-		l.watches[d.ID] = &watch{absent: cfg.Unwatched && d.Use == fsm.Holding}
+		l.watches[d.ID] = &watch{absent: d.Use == fsm.Holding && (cfg.Unwatched || d.Health != fsm.Up)}
 	}
 	l.view.Store(&jobs.View{})
 	l.tasks.start("main", l.run)

@@ -13,6 +13,7 @@ import (
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/jobs"
+	"github.com/kinetickv/kinetickv/internal/rpc"
 	"github.com/kinetickv/kinetickv/internal/status"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -113,7 +114,12 @@ func (l *Leader) AddDrive(ctx context.Context, args api.DriveAddArgs) (api.Drive
 	if err != nil || host == "" || !driveName.MatchString(slot.Addr) {
 		return api.DriveInfo{}, fmt.Errorf("%w: %q is not a host and port", fsm.ErrInvalid, slot.Addr)
 	}
-	info, _ := greet(ctx, slot.Addr) // a drive may be added before it is switched on
+	// An operator may add a drive before it is switched on. One that announces itself
+	// has to be recognised, or it could undo its own drain.
+	info, err := greet(ctx, slot.Addr)
+	if err != nil && args.Rejoin {
+		return api.DriveInfo{}, fmt.Errorf("the region's leader cannot reach the drive: %w", err)
+	}
 	var same, namesake *fsm.Drive
 	for _, d := range s.Drives {
 		if d.WWN == info.WWN {
@@ -233,22 +239,25 @@ func (l *Leader) Evict(ctx context.Context, args api.RegionEvictArgs) (api.Plan,
 	var plan api.Plan
 	for _, name := range args.Lost {
 		if s.Standing(name) != fsm.Evicted && name != s.Region && l.answering(ctx, name) {
-			return plan, fmt.Errorf("%w: region %s still answers; use `kkv region retire`", fsm.ErrStale, name)
+			return plan, fmt.Errorf("%w: region %s still answers; use `kkv region retire`, or stop its servers first", fsm.ErrStale, name)
 		}
 		plan.Steps = append(plan.Steps, fmt.Sprintf("refuse region %s for good, and replace its copies", name))
 	}
 	rows, err := jobs.Evict(ctx, l, args.Lost, args.DryRun, l.canvasser(ctx))
+	if err != nil && !args.DryRun && !slices.ContainsFunc(args.Lost, func(name string) bool { return l.State().HeirOf(name) != s.Region }) {
+		return plan, rpc.Errorf(rpc.CodeOutcomeUnknown, "the eviction is recorded and goes on in the background, but has not finished: %v", err)
+	}
 	for _, row := range rows {
 		plan.Steps = append(plan.Steps, fmt.Sprintf("hand %v to %s", row.Span, s.Region))
 	}
 	return plan, err
 }
 
-// answering reports whether a region still takes part in the exchange of rows.
+// answering reports whether any of a region's servers is up. It need not lead: the
+// region may just be holding an election.
 func (l *Leader) answering(ctx context.Context, region string) bool {
-	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	s := l.State()
-	_, err := api.Ask(ctx, l.cfg.Caller, region, api.PeerSync, api.SyncArgs{Regions: s.Regions, Jobs: s.Releasing()})
+	_, err := api.Ask(ctx, l.cfg.Caller, region, api.Hello, api.Header{})
 	return err == nil
 }

@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -21,6 +22,8 @@ type peer struct {
 	digest  uint64    // of the shared rows at that call
 	failing time.Time // since when; zero after a success
 	err     error
+	// doubted means that it was cut off, which the state does not say yet.
+	doubted bool
 }
 
 // callPeers starts the exchanges that are due. A changed row goes out at once,
@@ -73,7 +76,6 @@ func (l *Leader) due(region string, digest uint64, near, founding bool) bool {
 		return true
 	case founding && p.err != nil:
 		every = fillingTick
-		time.AfterFunc(every, l.kick)
 	case near && l.hurried():
 		every = hurriedTick
 	case near:
@@ -93,28 +95,31 @@ func (l *Leader) exchange(ctx context.Context, region string, digest uint64, hin
 		return
 	}
 	l.mu.Lock()
-	var was peer
-	if p := l.peers[region]; p != nil {
-		was = *p
-	}
+	known := l.peers[region]
+	l.mu.Unlock()
+	was := *cmp.Or(known, new(peer)) // only this task replaces it
 	now := peer{view: jobs.NewRegionView(report), called: began, digest: digest, err: err}
 	if err != nil {
 		if now.view, now.failing = was.view, was.failing; was.err == nil {
 			now.failing = began
+			l.cfg.Log.Warn("region does not answer", "peer", region, "error", err)
 		}
+		if len(l.State().Unplaced) > 0 {
+			time.AfterFunc(fillingTick, l.kick)
+		}
+	} else if was.err != nil {
+		l.cfg.Log.Info("region answers", "peer", region)
 	}
+	// Of a failure that was there when the term began, the length is not known.
+	now.doubted = was.doubted || (err != nil && known == nil && len(jobs.Shared(l.State(), region)) > 0) ||
+		(was.err != nil && began.Sub(was.failing) > l.cfg.Election)
+	if now.doubted && err == nil {
+		_, failure := l.Commit(ctx, fsm.Command{Doubt: &fsm.Doubt{Region: region}})
+		now.doubted = failure != nil
+	}
+	l.mu.Lock()
 	l.peers[region] = &now
 	l.mu.Unlock()
-
-	switch {
-	case err != nil && was.err == nil:
-		l.cfg.Log.Warn("region does not answer", "peer", region, "error", err)
-	case err == nil && was.err != nil:
-		l.cfg.Log.Info("region answers", "peer", region)
-		if began.Sub(was.failing) > l.cfg.Election {
-			l.propose(ctx, fsm.Command{Doubt: &fsm.Doubt{Region: region}})
-		}
-	}
 	// A row that changed during the call must not wait for the next tick.
 	if err == nil && (l.hurried() || !sameView(was.view, now.view)) {
 		l.kick()
