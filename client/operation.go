@@ -97,7 +97,8 @@ func because(err, cause error) error {
 
 // checkTable makes sure that the table was not dropped before the row was issued.
 func (op *operation) checkTable(ctx context.Context) (err error) {
-	if op.table == nil {
+	// The default table cannot be, so it need not depend on the catalogue's range.
+	if op.table == nil || op.table.Name == DefaultTable {
 		return nil
 	}
 	known := op.c.tables.Load()

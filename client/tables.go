@@ -55,6 +55,15 @@ func (c *Client) Tables(ctx context.Context) ([]TableInfo, error) {
 	return tables, nil
 }
 
+// CatalogueGeneration returns a number that rises with every change to the tables.
+func (c *Client) CatalogueGeneration(ctx context.Context) (uint64, error) {
+	latest, _, err := c.readCatalogue(ctx)
+	if err != nil {
+		return 0, publicError(ctx, err)
+	}
+	return latest.Generation, nil
+}
+
 // CreateTable makes an empty table, or fails with ErrConflict if the name is
 // taken. A name is up to 63 letters, digits, '_', '.' and '-', and starts with a
 // letter or digit.

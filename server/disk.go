@@ -22,6 +22,8 @@ type disk struct {
 	raftStore
 	stopped <-chan struct{} // closed once the port is
 
+	turn chan struct{} // a lock whose waiters are served in order
+
 	mu      sync.Mutex
 	writing map[*time.Time]bool // when each write in progress began
 	failure error               // of the last write
@@ -29,33 +31,43 @@ type disk struct {
 }
 
 func newDisk(store raftStore, stopped <-chan struct{}) *disk {
-	return &disk{raftStore: store, stopped: stopped, writing: map[*time.Time]bool{}, written: make(chan struct{}, 1)}
+	return &disk{raftStore: store, stopped: stopped, turn: make(chan struct{}, 1), writing: map[*time.Time]bool{}, written: make(chan struct{}, 1)}
 }
 
-func (d *disk) write(do func() error) error {
+// begin notes a write in progress, until the function that it returns is called.
+func (d *disk) begin() (end func()) {
 	began := time.Now()
 	d.mu.Lock()
+	defer d.mu.Unlock()
 	d.writing[&began] = true
-	d.mu.Unlock()
 	select {
 	case d.written <- struct{}{}:
 	default:
 	}
+	return func() {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		delete(d.writing, &began)
+	}
+}
+
+func (d *disk) write(do func() error) error {
+	defer d.begin()()
 	err := do()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	delete(d.writing, &began)
 	d.failure = err
 	return err
 }
 
 // insist repeats a write that Raft cannot go on without, until there is room for it.
+// All that time counts as a hang, so that no more heartbeats pile up behind it, and
+// writes keep their order, so that an older term does not land last.
 func (d *disk) insist(do func() error) error {
-	for {
-		err := d.write(do)
-		if err == nil {
-			return nil
-		}
+	defer d.begin()()
+	d.turn <- struct{}{}
+	defer func() { <-d.turn }()
+	for d.write(do) != nil {
 		select {
 		case <-time.After(diskRetry):
 		case <-d.stopped:
@@ -63,6 +75,7 @@ func (d *disk) insist(do func() error) error {
 			return nil
 		}
 	}
+	return nil
 }
 
 // stalled returns how long the oldest write in progress has taken, if there is one.
@@ -77,13 +90,14 @@ func (d *disk) stalled() (longest time.Duration, busy bool) {
 
 // fault says what is wrong with the disk, if a write may take so long.
 func (d *disk) fault(limit time.Duration) error {
-	if took, _ := d.stalled(); took > limit {
-		return fmt.Errorf("a write to its Raft log has hung for %v", took.Round(time.Second))
-	}
+	took, _ := d.stalled()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.failure != nil {
+	switch {
+	case d.failure != nil:
 		return fmt.Errorf("it cannot write its Raft log: %w", d.failure)
+	case took > limit:
+		return fmt.Errorf("a write to its Raft log has hung for %v", took.Round(time.Second))
 	}
 	return nil
 }

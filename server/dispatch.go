@@ -32,7 +32,7 @@ func (s *Server) register() {
 
 	onLeader(s, api.Report, (*leader.Leader).Count)
 	onLeader(s, api.Pressure, (*leader.Leader).Pressure)
-	onLeader(s, api.FenceCatalogue, (*leader.Leader).FenceCatalogue)
+	onLeader(s, api.FenceCatalogue, s.fenceCatalogue)
 	onLeader(s, api.PeerSync, (*leader.Leader).Sync)
 	onLeader(s, api.PeerBorrow, (*leader.Leader).Lend)
 	onLeader(s, api.PeerEvict, (*leader.Leader).Canvass)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/api"
+	"github.com/kinetickv/kinetickv/internal/leader"
 	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 )
@@ -54,6 +55,25 @@ func (s *Server) tableIDs(ctx context.Context) (map[replica.TableID]bool, error)
 		ids[replica.TableID(info.ID)] = info.Dropping
 	}
 	return ids, err
+}
+
+// fenceCatalogue refuses a generation that the catalogue has not reached. No client
+// could ever use a row that carried it, and a generation never falls.
+func (s *Server) fenceCatalogue(term *leader.Leader, ctx context.Context, args api.CatalogueArgs) (api.CatalogueResult, error) { //nolint:revive // shaped like a method of Leader
+	if args.Generation > term.State().Catalogue {
+		c, err := s.dataClient(ctx)
+		if err != nil {
+			return api.CatalogueResult{}, err
+		}
+		latest, err := c.CatalogueGeneration(ctx)
+		if err == nil && args.Generation > latest {
+			err = rpc.Errorf(rpc.CodeInvalid, "the catalogue is only at generation %d", latest)
+		}
+		if err != nil {
+			return api.CatalogueResult{}, err
+		}
+	}
+	return term.FenceCatalogue(ctx, args)
 }
 
 // close is called once no call is running.

@@ -2,16 +2,19 @@ package server
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/leader"
+	"github.com/kinetickv/kinetickv/kineticctl"
 )
 
 // term returns this node's leadership, or nil. While its disk hangs, Raft cannot
@@ -107,14 +110,23 @@ func (s *Server) initialise(ctx context.Context, g *group) error {
 // region over, and serving empty ranges in place of those on its drives.
 func (s *Server) drivesUnused(ctx context.Context) error {
 	const sample = 32
+	slots := s.region.Drives[:min(len(s.region.Drives), sample)]
 	var asking errgroup.Group
-	for _, slot := range s.region.Drives[:min(len(s.region.Drives), sample)] {
+	var answered atomic.Int64
+	for _, slot := range slots {
 		asking.Go(func() error {
-			if epoch, err := leader.Answers(ctx, s.secret(), slot.Addr, ""); err == nil && epoch != 0 {
-				return fmt.Errorf("drive %s is already in use by this cluster, so the region's servers have lost their data; restore it, or evict the region", slot.Name)
+			epoch, err := leader.Answers(ctx, s.secret(), slot.Addr, "")
+			if err == nil && epoch != 0 {
+				return fmt.Errorf("drive %s is already in use by this cluster, so the region's servers have lost their data; restore it, or stop them and evict the region", slot.Name)
+			}
+			if err == nil || errors.Is(err, kineticctl.ErrDenied) { // as a new drive is
+				answered.Add(1)
 			}
 			return nil
 		})
 	}
-	return asking.Wait()
+	if err := asking.Wait(); err != nil || len(slots) == 0 || 2*int(answered.Load()) > len(slots) {
+		return err
+	}
+	return fmt.Errorf("only %d of its first %d drives answer", answered.Load(), len(slots))
 }

@@ -195,3 +195,50 @@ func TestARegionsServersAllReturnOnNewAddresses(t *testing.T) {
 	must(t, err)
 	must(t, kv.DropTable(t.Context(), "brief"))
 }
+
+// The log is long enough to arrive in parts, the first of which show the seat that
+// the server lost. The leader commits all the while.
+func TestWipedServerGetsItsVoteBackFromALongLog(t *testing.T) {
+	t.Parallel()
+	seats, configs := takeOver(t, 3)
+	start(t, configs[0])
+	start(t, configs[1])
+	serves(t, seats[0])
+	slot := configs[0].Cluster.Regions[0].Drives[0]
+	grow := func() {
+		slot.Host = unique("rack")
+		_, _ = ask(t, seats[0].Addr, api.DriveAdd, api.DriveAddArgs{Slot: slot}) // an election may refuse it
+	}
+	for range 300 {
+		grow()
+	}
+	must(t, os.RemoveAll(configs[2].Dir))
+	start(t, configs[2])
+	testutil.Eventually(t, patience, "it votes again", func() error {
+		grow()
+		if state, err := ask(t, seats[2].Addr, api.RaftState, api.Header{}); err != nil || state.Index < 200 {
+			return errors.Join(err, errors.New("it has not been refilled"))
+		}
+		return allVote(t, seats[0])
+	})
+}
+
+func TestAGenerationThatTheCatalogueLacksIsRefused(t *testing.T) {
+	t.Parallel()
+	_, err := ask(t, members(shared, dev.Server)[0].Addr, api.FenceCatalogue, api.CatalogueArgs{Generation: 1 << 40})
+	refused(t, err, "only at generation")
+}
+
+func TestBlankServersWaitToHearFromTheirDrives(t *testing.T) {
+	t.Parallel()
+	cluster := testutil.Cluster(t, dev.Options{Regions: 1, Nodes: 1, Drives: 3})
+	plan, err := topology.Existing(cluster.Dir())
+	must(t, err)
+	for _, m := range cluster.Members() {
+		must(t, cluster.Kill(m.Name))
+	}
+	cfg := server.Config{Name: members(cluster, dev.Server)[0].Name, Dir: t.TempDir(), Cluster: plan.ForServer(), Fast: true}
+	log := logged(&cfg)
+	start(t, cfg)
+	log.await(t, "drives answer")
+}
