@@ -2,6 +2,8 @@
 GO      ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 LINT    ?= $(GO) run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+# Most cluster tests wait far more than they compute.
+PARALLEL ?= 4
 export CGO_ENABLED = 0
 
 # Packages with concurrent code whose tests stay within one process.
@@ -17,13 +19,25 @@ demo: build ## Store this folder in three regions, kill things, and read it back
 	bin/kkv dev --demo .
 
 test: build ## Unit, property, simulation and whole-cluster tests
-	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -timeout 9m ./...
+	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -parallel $(PARALLEL) -timeout 9m ./...
 
 test-race: build ## The concurrent packages under the race detector
-	KKV_TEST_BINARY=$(CURDIR)/bin/kkv CGO_ENABLED=1 $(GO) test -race -timeout 9m $(RACE)
+	KKV_TEST_BINARY=$(CURDIR)/bin/kkv CGO_ENABLED=1 $(GO) test -race -parallel $(PARALLEL) -timeout 9m $(RACE)
 
 test-system: build ## Tests that need root or Debian packages
 	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -tags system -timeout 9m -run '^TestSystem' ./integration
+
+test-teeth: ## Each known shortcut, patched into the protocol, must fail the simulation
+	$(GO) test -tags teeth -timeout 9m -run '^TestTeeth' ./internal/simulation
+
+FUZZ      = internal/kinetic:FuzzFrame internal/rpc:FuzzDecode internal/replica:FuzzParseVersion \
+            fsm:FuzzCommand fsm:FuzzSnapshot
+FUZZTIME ?= 5000x
+
+fuzz: ## The parsers, from their seed inputs
+	@set -e; for target in $(FUZZ); do \
+		$(GO) test -run '^$$' -fuzz "^$${target#*:}$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 100x "./$${target%:*}"; \
+	done
 
 lint:
 	$(LINT) run --build-tags system,teeth ./...

@@ -83,6 +83,7 @@ func (c *counter) add(ctx context.Context, kv *client.Client) error {
 }
 
 func TestCounterUnderContention(t *testing.T) {
+	t.Parallel()
 	var c counter
 	c.run(newJobRig(t, dev.Options{Nodes: 1}), func(func(int64)) {})
 	if 1000*c.unknown.Load() >= c.calls.Load() {
@@ -91,6 +92,7 @@ func TestCounterUnderContention(t *testing.T) {
 }
 
 func TestCounterUnderFaults(t *testing.T) {
+	t.Parallel()
 	r := newJobRig(t, dev.Options{Binary: testutil.Binary(t)})
 	new(counter).run(r, func(reached func(int64)) {
 		reached(1)

@@ -35,7 +35,7 @@ const (
 )
 
 // jobClusters bounds how many of these tests' clusters run at once.
-var jobClusters = make(chan struct{}, 3)
+var jobClusters = make(chan struct{}, 4)
 
 // jobRig is a cluster with an operator and a client. Its methods end the test on failure.
 type jobRig struct {
