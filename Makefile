@@ -1,7 +1,7 @@
 # Everything here needs only Go and make, except test-system and test-race (a C compiler).
 GO      ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
-LINT    ?= $(GO) run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+LINTER  ?= $(GO) run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # Most cluster tests wait far more than they compute.
 PARALLEL ?= 4
 export CGO_ENABLED = 0
@@ -40,7 +40,7 @@ fuzz: ## The parsers, from their seed inputs
 	done
 
 lint:
-	$(LINT) run --build-tags system,teeth ./...
+	$(LINTER) run --build-tags system,teeth ./...
 
 vet:
 	$(GO) vet -tags system,teeth ./...
