@@ -30,7 +30,7 @@ const (
 type moveCost struct {
 	rate float64 // bytes a second, from the order until the row names the new drive alone
 	// serverShare is all that any server read or wrote, on sockets or files, until
-	// the comparison that follows a move had ended too. shareInMove stops with the move.
+	// any comparison that follows the move had ended too. shareInMove stops with the move.
 	serverShare, shareInMove float64
 	// growth is by how many bytes the leader's resident memory peaked above where it began.
 	growth float64
@@ -69,7 +69,8 @@ func (r *jobRig) move(bytes int) (cost moveCost) {
 	resident := func() float64 { return 1024 * r.procNumber(leader.PID, "status", "VmRSS") }
 	traffic, memory, began := r.serverTraffic(), resident(), time.Now()
 	jobDo(r, usEast, api.DriveDrain, api.DriveDrainArgs{Name: victim.Name})
-	for ; ; time.Sleep(100 * time.Millisecond) {
+	// A comparison that follows the move starts at once, so two idle looks mean none is left.
+	for idle := 0; idle < 2; time.Sleep(100 * time.Millisecond) {
 		r.must(unless(time.Since(began) < 10*jobPatience, "the move does not end"))
 		cost.growth = max(cost.growth, resident()-memory)
 		if cost.rate == 0 {
@@ -78,8 +79,10 @@ func (r *jobRig) move(bytes int) (cost moveCost) {
 				cost.rate = float64(bytes) / time.Since(began).Seconds()
 				cost.shareInMove = (r.serverTraffic() - traffic) / float64(bytes)
 			}
-		} else if slices.ContainsFunc(r.ownJobs(usEast), func(j api.JobInfo) bool { return j.Kind == fsm.CatchUp && j.Step == fsm.Done }) {
-			break
+		} else if slices.ContainsFunc(r.ownJobs(usEast), func(j api.JobInfo) bool { return j.Ended == 0 }) {
+			idle = 0
+		} else {
+			idle++
 		}
 	}
 	cost.serverShare = (r.serverTraffic() - traffic) / float64(bytes)
