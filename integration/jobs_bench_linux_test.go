@@ -79,10 +79,8 @@ func (r *jobRig) move(bytes int) (cost moveCost) {
 				cost.rate = float64(bytes) / time.Since(began).Seconds()
 				cost.shareInMove = (r.serverTraffic() - traffic) / float64(bytes)
 			}
-		} else if slices.ContainsFunc(r.ownJobs(usEast), func(j api.JobInfo) bool { return j.Ended == 0 }) {
+		} else if idle++; slices.ContainsFunc(r.ownJobs(usEast), func(j api.JobInfo) bool { return j.Ended == 0 }) {
 			idle = 0
-		} else {
-			idle++
 		}
 	}
 	cost.serverShare = (r.serverTraffic() - traffic) / float64(bytes)

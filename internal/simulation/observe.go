@@ -64,6 +64,12 @@ func (w *world) observe(r *region, old *fsm.State, cmd fsm.Command) {
 	switch {
 	case cmd.Unseal != nil && len(cmd.Unseal.Keys) > 0:
 		w.count("purges")
+	case cmd.Tidied != nil:
+		// A drive that was erased while it held nothing, and that a late enrolment gave
+		// its keys back, is as good as any other spare once it has been emptied.
+		if d := r.state.Drive(cmd.Tidied.ID); d != nil && d.Use == fsm.Spare && w.byWWN[d.WWN].admits(d.Epoch) == nil {
+			delete(w.wiped, d.ID)
+		}
 	case cmd.Checkpoint != nil:
 		w.count("checkpoints")
 	case cmd.Adopt != nil:

@@ -164,7 +164,9 @@ func (w *world) dropTable() {
 	for pending := true; pending; w.sleep(forever, tick) {
 		pending = false
 		for _, r := range w.regions {
-			if r.state.Catalogue == 0 && !w.evicted(r) {
+			// A range that was being handed over can miss the first round.
+			unfenced := slices.ContainsFunc(r.state.Table.Rows(), func(row *rangetable.Row) bool { return row.Catalogue == 0 })
+			if (r.state.Catalogue == 0 || (unfenced && r.state.Standing(r.name) != fsm.Retired)) && !w.evicted(r) {
 				pending = true
 				r.command(fsm.Command{RaiseCatalogue: &fsm.RaiseCatalogue{Generation: 1}})
 			}
