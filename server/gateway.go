@@ -9,8 +9,6 @@ import (
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/api"
-	"github.com/kinetickv/kinetickv/internal/leader"
-	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 )
 
@@ -41,39 +39,6 @@ func (s *Server) dataClient(ctx context.Context) (c *client.Client, err error) {
 		err = c.Close() // another call was quicker
 	}
 	return s.data.client.Load(), err
-}
-
-// tableIDs gives every table's id, and whether it is being dropped.
-func (s *Server) tableIDs(ctx context.Context) (map[replica.TableID]bool, error) {
-	c, err := s.dataClient(ctx)
-	if err != nil {
-		return nil, err
-	}
-	tables, err := c.Tables(ctx)
-	ids := map[replica.TableID]bool{}
-	for _, info := range tables {
-		ids[replica.TableID(info.ID)] = info.Dropping
-	}
-	return ids, err
-}
-
-// fenceCatalogue refuses a generation that the catalogue has not reached. No client
-// could ever use a row that carried it, and a generation never falls.
-func (s *Server) fenceCatalogue(term *leader.Leader, ctx context.Context, args api.CatalogueArgs) (api.CatalogueResult, error) { //nolint:revive // shaped like a method of Leader
-	if args.Generation > term.State().Catalogue {
-		c, err := s.dataClient(ctx)
-		if err != nil {
-			return api.CatalogueResult{}, err
-		}
-		latest, err := c.CatalogueGeneration(ctx)
-		if err == nil && args.Generation > latest {
-			err = rpc.Errorf(rpc.CodeInvalid, "the catalogue is only at generation %d", latest)
-		}
-		if err != nil {
-			return api.CatalogueResult{}, err
-		}
-	}
-	return term.FenceCatalogue(ctx, args)
 }
 
 // close is called once no call is running.

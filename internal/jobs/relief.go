@@ -36,7 +36,7 @@ func (c *Checker) Relief(row *rangetable.Row) (coming bool, why string) {
 		}
 		return true, "a spare drive is being emptied"
 	}
-	if last, _ := c.failures(kind, row.Span); last != nil && (last.Outcome == Cancelled || last.Outcome == errTooFewKeys.Error()) && c.resting(kind, row.Span) {
+	if last, _ := c.failures(kind, row.Span); last != nil && (last.Outcome == fsm.Cancelled || last.Outcome == errTooFewKeys.Error()) && c.resting(kind, row.Span) {
 		return false, fmt.Sprintf("the last %s ended: %s", kind, last.Outcome)
 	}
 	if share, over := c.full(row); !over {

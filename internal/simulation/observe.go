@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	"github.com/kinetickv/kinetickv/fsm"
-	"github.com/kinetickv/kinetickv/internal/jobs"
 	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -89,7 +88,7 @@ func (w *world) observe(r *region, old *fsm.State, cmd fsm.Command) {
 }
 
 func (w *world) countEnd(job *fsm.Job) {
-	if w.count(string(job.Kind) + " " + string(job.Step)); job.Outcome == jobs.Cancelled {
+	if w.count(string(job.Kind) + " " + string(job.Step)); job.Outcome == fsm.Cancelled {
 		w.count("cancelled jobs")
 	}
 }

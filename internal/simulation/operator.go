@@ -75,7 +75,7 @@ func (w *world) order(row *rangetable.Row, order jobs.Order) {
 func (w *world) cancelJob() {
 	for _, r := range w.regions {
 		if l := r.leader; l != nil && len(r.state.Jobs) > 0 {
-			r.command(fsm.Command{Abort: &fsm.Abort{Job: pick(w, r.state.Jobs).ID, Why: jobs.Cancelled, Now: l.Now().Unix()}})
+			r.command(fsm.Command{Abort: &fsm.Abort{Job: pick(w, r.state.Jobs).ID, Why: fsm.Cancelled, Now: l.Now().Unix()}})
 		}
 	}
 }
