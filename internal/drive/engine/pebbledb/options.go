@@ -28,7 +28,7 @@ const (
 	// Pebble makes writes wait once level 0 is this deep.
 	maxSublevels = 48
 
-	// complaintInterval spaces out errors, which Pebble retries without pause.
+	// complaintInterval spaces out errors that recur.
 	complaintInterval = 10 * time.Second
 )
 
@@ -62,7 +62,10 @@ func (o Options) pebble(log *logger) *pebble.Options {
 		FlushDelayDeleteRange:       10 * time.Second,
 		CompactionConcurrencyRange:  func() (int, int) { return 2, 2 },
 		EventListener: &pebble.EventListener{
-			BackgroundError: func(err error) { log.Errorf("background work: %v", err) },
+			BackgroundError: func(err error) {
+				log.failures.Add(1)
+				log.Errorf("background work: %v", err)
+			},
 			// Without this handler, damage ends the process.
 			DataCorruption: func(info pebble.DataCorruptionInfo) {
 				log.damageSeen.Store(true)
@@ -72,9 +75,7 @@ func (o Options) pebble(log *logger) *pebble.Options {
 	}
 	opts.TargetFileSizes[0] = max(memTable/4, 2<<20)
 	opts.Experimental.SpanPolicyFunc = splitByKind
-	// The default scheduler less its 100 ms ticker, which keeps an idle drive
-	// awake. Flushes and finished compactions still start the next compaction.
-	opts.Experimental.CompactionScheduler = pebble.NewConcurrencyLimitSchedulerWithNoPeriodicGrantingForTest()
+	opts.Experimental.CompactionScheduler = newScheduler(log)
 	opts.Levels[0] = pebble.LevelOptions{ // the other levels inherit these
 		FilterPolicy: bloom.FilterPolicy(10),
 		// Capacity counts logical bytes, so compression would buy no room.
@@ -99,6 +100,7 @@ type logger struct {
 	lastComplaint atomic.Int64 // Unix nanoseconds
 	commitFailure atomic.Pointer[error]
 	damageSeen    atomic.Bool
+	failures      atomic.Int64 // of background work
 }
 
 func (l *logger) Infof(format string, args ...any) {
