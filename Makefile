@@ -22,7 +22,7 @@ test: build ## Unit, property, simulation and whole-cluster tests
 	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -parallel $(PARALLEL) -timeout 9m ./...
 
 test-race: build ## The concurrent packages under the race detector
-	KKV_TEST_BINARY=$(CURDIR)/bin/kkv CGO_ENABLED=1 $(GO) test -race -parallel $(PARALLEL) -timeout 9m $(RACE)
+	KKV_TEST_BINARY=$(CURDIR)/bin/kkv CGO_ENABLED=1 $(GO) test -race -p 1 -parallel 2 -timeout 9m $(RACE)
 
 test-system: build ## Tests that need root or Debian packages
 	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -tags system -timeout 9m -run '^TestSystem' ./integration
