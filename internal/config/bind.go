@@ -135,7 +135,12 @@ func relativeTo(dir, path string) string {
 }
 
 func set(flag *pflag.Flag, value string) error {
-	if flag.Value.Type() == "bool" {
+	switch kind := flag.Value.Type(); {
+	case strings.HasPrefix(kind, "int"), strings.HasPrefix(kind, "uint"):
+		if value = strings.TrimSpace(value); leadingZero.MatchString(value) {
+			return fmt.Errorf(octalOrDecimal, value)
+		}
+	case kind == "bool":
 		switch value = strings.ToLower(strings.TrimSpace(value)); value {
 		case "yes", "y", "on":
 			value = "true"
@@ -156,11 +161,11 @@ func Explain(flag *pflag.Flag, value string, err error) error {
 	case kind == "bool":
 		return fmt.Errorf("%q is neither true nor false", value)
 	case strings.HasPrefix(kind, "int"):
-		return fmt.Errorf("%q is not a whole number in range", value)
+		return fmt.Errorf("%q is not a whole number in range%s", value, commaHint(value))
 	case strings.HasPrefix(kind, "uint"):
 		return fmt.Errorf("%q is not a whole number from 0 up", value)
 	case strings.HasPrefix(kind, "float"):
-		return fmt.Errorf("%q is not a number such as 1.5", value)
+		return fmt.Errorf("%q is not a number such as 1.5%s", value, commaHint(value))
 	}
 	return err
 }

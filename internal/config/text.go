@@ -19,6 +19,8 @@ import (
 // maxFileSize bounds a user's file. A topology of 8,192 drives takes under 1 MiB.
 const maxFileSize = 4 << 20
 
+const notUnicode = "this line is not valid Unicode; save the file as UTF-8"
+
 // Error is a fault in a user's file or variable, as opposed to a failure of ours.
 type Error struct {
 	// Source is a file's path or a variable's name.
@@ -103,7 +105,7 @@ func checkText(path string, text []byte) error {
 		case r == '\n':
 			line++
 		case r == utf8.RuneError:
-			return errorAt(path, line, "this line is not valid Unicode; save the file as UTF-8")
+			return errorAt(path, line, notUnicode)
 		case unicode.IsControl(r) && r != '\t':
 			return errorAt(path, line, "this line holds the control character %U; is it a text file?", r)
 		}

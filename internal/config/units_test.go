@@ -34,7 +34,7 @@ func TestSize(t *testing.T) {
 	checkUnit(t, map[string]Size{
 		"0": 0, "4097": 4097, "010": 10, "12 B": 12, "64MiB": 64 << 20, "64M": 64 << 20, "64Mi": 64 << 20, "64mb": 64e6,
 		"1.5 GiB": 3 << 29, " 1\u00a0kB ": 1000, ".5k": 512, "20MiB/s": 20 << 20, "8191PiB": 8191 << 50, "4.35TB": 435e10,
-	}, "", "MiB", "-1", "1.5", "1,5GiB", "1 0MiB", "64XB", "1e3", "NaN", "8192PiB", "99999999999999999999")
+	}, "", "MiB", "-1", "1.5", "1,5GiB", "100Mb/s", "1 0MiB", "64XB", "1e3", "NaN", "8192PiB", "99999999999999999999")
 }
 
 func TestPercent(t *testing.T) {
@@ -47,5 +47,6 @@ func TestDuration(t *testing.T) {
 	checkUnit(t, map[string]Duration{
 		"0": 0, "500ms": Duration(time.Second / 2), "1h30m": 3 * hour / 2, "1h 30m": 3 * hour / 2, "10m": hour / 6,
 		"7d": 168 * hour, "7 days": 168 * hour, "1d12h": 36 * hour, "0.5d": 12 * hour,
-	}, "", "10", "d", "-1s", "-1d", "1d-1h", "1d5", "1 30s", "soon", "999999d")
+		"2w": 336 * hour, "10 min": hour / 6, "1 hour 30 minutes": 3 * hour / 2, "12H": 12 * hour, "1500µs": Duration(1500 * time.Microsecond),
+	}, "1M", "1 month", "1y", "1,5h", "1:30", "", "10", "d", "-1s", "-1d", "1d-1h", "1d5", "1 30s", "soon", "999999d")
 }

@@ -189,6 +189,9 @@ func (c shapeChecker) checkScalar(node *yaml.Node, typ reflect.Type, name string
 	if node.Kind != yaml.ScalarNode {
 		return errorAt(c.path, node.Line, "%s must be %s", name, want)
 	}
+	if (whole || zero.CanFloat()) && leadingZero.MatchString(node.Value) {
+		return errorAt(c.path, node.Line, "%s: "+octalOrDecimal, name, node.Value)
+	}
 	// The library would drop a fraction silently.
 	if whole && node.ShortTag() == "!!float" || node.Decode(reflect.New(typ).Interface()) != nil {
 		return errorAt(c.path, node.Line, "%s must be %s, not %q", name, want, node.Value)

@@ -39,6 +39,7 @@ func TestReadYAMLIsStrict(t *testing.T) {
 		"sites: [a]":                      ":1: an item of sites must hold lines",
 		"sites:\n- drives: 1.5":           `:2: drives must be a whole number in range, not "1.5"`,
 		"sites:\n- lat: 1,5":              `:2: lat must be a number such as 12.5, not "1,5"`,
+		"sites:\n- lat: 045":              `:2: lat: "045" could be octal or decimal`,
 		"sites:\n- name: [a]":             ":2: name must be a single value",
 		"sites:\n- capacity: big":         `:2: capacity: "big" is not a size`,
 		"sites:\n- &a {<<: *a, name: me}": "contains itself",
