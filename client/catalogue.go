@@ -86,6 +86,9 @@ func (c *Client) resolve(ctx context.Context, name string) (*tableEntry, error) 
 
 // readCatalogue returns the latest catalogue and the condition for replacing it.
 func (c *Client) readCatalogue(ctx context.Context) (*catalogue, replica.Condition, error) {
+	if err := c.permit(ctx, catalogueTable, false); err != nil {
+		return nil, replica.Condition{}, err
+	}
 	op, store := c.begin(ctx, nil)
 	entry, err := store.Read(ctx, catalogueKey)
 	if err != nil {
@@ -122,6 +125,9 @@ var errUnchanged = errors.New("unchanged")
 // stored. Edits recognise their own effect, so an unknown outcome is just retried.
 // ctx must have a deadline.
 func (c *Client) editCatalogue(ctx context.Context, edit func(*catalogue) error) (*catalogue, error) {
+	if err := c.permit(ctx, catalogueTable, true); err != nil {
+		return nil, err
+	}
 	var unknown error
 	for attempt := 0; ; attempt++ {
 		latest, cond, err := c.readCatalogue(ctx)

@@ -15,8 +15,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/fleet"
+	"github.com/kinetickv/kinetickv/internal/pki"
 )
 
 const (
@@ -33,6 +35,9 @@ type Config struct {
 	Servers []string
 	// Cluster, if set, is the id that those servers must have.
 	Cluster string
+	// CA names the PEM file of the cluster's CA, and Token is a credential's. Both are
+	// needed, unless the cluster runs without TLS.
+	CA, Token string
 	// Region is where this client runs, which decides which drives are near. The
 	// default is the region of the first server to answer.
 	Region string
@@ -46,14 +51,15 @@ type Config struct {
 // "default". It is safe for concurrent use, and one is enough for a process.
 type Client struct {
 	*defaultTable
-	timeout  time.Duration
-	keyLimit int
-	caller   *api.Caller
-	atlas    *atlas
-	routes   *routes
-	fleet    *fleet.Fleet
-	accesses *accesses
-	tables   atomic.Pointer[catalogue]
+	timeout    time.Duration
+	keyLimit   int
+	credential *fsm.Credential // nil if it may do anything
+	caller     *api.Caller
+	atlas      *atlas
+	routes     *routes
+	fleet      *fleet.Fleet
+	accesses   *accesses
+	tables     atomic.Pointer[catalogue]
 
 	closed     atomic.Bool
 	background sync.WaitGroup
@@ -71,7 +77,14 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	c := &Client{timeout: cmp.Or(cfg.Timeout, defaultTimeout)}
 	ctx, cancel := c.bound(ctx)
 	defer cancel()
-	caller, hello, err := api.Dial(ctx, cfg.Cluster, cfg.Servers)
+	keyring, err := pki.Load(pki.Files{CA: cfg.CA})
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrInvalid, err)
+	}
+	if keyring == nil && cfg.Token != "" && !fleet.IsServerToken(cfg.Token) {
+		return nil, fmt.Errorf("%w: a token is sent only over TLS, which needs the cluster's CA file", ErrInvalid)
+	}
+	caller, hello, err := api.Login{TLS: keyring.Client(pki.Server), Token: cfg.Token}.Dial(ctx, cfg.Cluster, cfg.Servers)
 	if err != nil {
 		return nil, publicError(ctx, err)
 	}
@@ -80,10 +93,11 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 		caller.Close()
 		return nil, fmt.Errorf("%w: no region is named %q; the cluster has %s", ErrInvalid, cfg.Region, strings.Join(c.atlas.nearestFirst(), ", "))
 	}
-	c.caller, c.keyLimit = caller, hello.KeyLimit
+	c.caller, c.keyLimit, c.credential = caller, hello.KeyLimit, hello.Credential
 	c.routes, c.accesses = &routes{caller: caller, atlas: c.atlas}, &accesses{caller: caller, home: c.atlas.home}
 	c.fleet = fleet.New(fleet.Config{
-		Identity: hello.DriveIdentity, Key: hello.DriveKey, Timeout: min(c.timeout, maxDriveTimeout), Distance: c.atlas.distance,
+		Identity: hello.DriveIdentity, Key: hello.DriveKey, TLS: keyring.Client(pki.Drive),
+		Timeout: min(c.timeout, maxDriveTimeout), Distance: c.atlas.distance,
 	})
 	c.tables.Store(firstCatalogue())
 	c.defaultTable = c.Table(DefaultTable)

@@ -22,7 +22,7 @@ var (
 	ErrUnavailable = errors.New("unavailable")
 	// ErrInvalid means that the request is wrong, and that repeating it is futile.
 	ErrInvalid = errors.New("invalid")
-	// ErrDenied means that the servers refuse this client.
+	// ErrDenied means that the credential is missing, revoked, or does not allow this.
 	ErrDenied = errors.New("denied")
 	// ErrNoTable means that there is no table of that name.
 	ErrNoTable = errors.New("no such table")
@@ -72,7 +72,7 @@ func classOf(err error) (class error, named bool) { //nolint:revive // the error
 	case rpc.CodeOf(err) == rpc.CodeDenied:
 		return ErrDenied, false
 	}
-	for _, class := range []error{ErrOutcomeUnknown, ErrNotFound, ErrConflict, ErrInvalid, ErrNoTable, ErrNoSpace, ErrCorrupt, ErrClosed, ErrUnavailable} {
+	for _, class := range []error{ErrOutcomeUnknown, ErrNotFound, ErrConflict, ErrInvalid, ErrDenied, ErrNoTable, ErrNoSpace, ErrCorrupt, ErrClosed, ErrUnavailable} {
 		if errors.Is(err, class) {
 			return class, true
 		}

@@ -33,7 +33,7 @@ func (t *Table) Locate(ctx context.Context, key []byte) (Location, error) {
 	ctx, cancel := t.c.bound(ctx)
 	defer cancel()
 	var at Location
-	err := t.run(ctx, key, func(op *operation, _ replica.Store, routing rangetable.Key) error {
+	err := t.run(ctx, key, false, func(op *operation, _ replica.Store, routing rangetable.Key) error {
 		p := rangetable.Position{Key: routing}
 		known, err := op.Route(ctx, p)
 		if err != nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/replica"
+	"github.com/kinetickv/kinetickv/internal/rpc"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
@@ -44,6 +45,9 @@ func (c *Client) begin(ctx context.Context, table *tableEntry) (*operation, repl
 	if table != nil {
 		store.Table = table.ID
 	}
+	if c.credential != nil && !c.credential.MayUse(uint32(store.Table), true) {
+		store.Delegate = c.raiseFor
+	}
 	return op, store
 }
 
@@ -68,7 +72,9 @@ func (op *operation) Route(ctx context.Context, p rangetable.Position) (*rangeta
 		if op.row = op.c.routes.cached(p); op.row != nil {
 			return op.row, op.checkTable(ctx)
 		}
-		if err := op.lookUp(ctx, p); err != nil && ctx.Err() == nil {
+		if err := op.lookUp(ctx, p); rpc.CodeOf(err) == rpc.CodeDenied {
+			return nil, err
+		} else if err != nil && ctx.Err() == nil {
 			failure = err
 			pause(ctx, attempt)
 		}
@@ -81,11 +87,12 @@ func (op *operation) lookUp(ctx context.Context, p rangetable.Position) error {
 		ctx, cancel = context.WithDeadline(ctx, op.deadline)
 		defer cancel()
 	}
-	if err := op.c.routes.refresh(ctx, p, nil, false); err != nil {
-		// As text, since the caller's own context has not ended.
-		return errors.New(err.Error())
+	err := op.c.routes.refresh(ctx, p, nil, false)
+	if err == nil || (op.c.credential != nil && rpc.CodeOf(err) == rpc.CodeDenied) {
+		return err
 	}
-	return nil
+	// As text, since the caller's own context has not ended.
+	return errors.New(err.Error())
 }
 
 func because(err, cause error) error {
@@ -115,6 +122,9 @@ func (op *operation) checkTable(ctx context.Context) (err error) {
 
 // Recover implements replica.Router.
 func (op *operation) Recover(ctx context.Context, p rangetable.Position, failure *replica.QuorumError, attempt int) error {
+	if err := op.c.revoked(ctx, failure); err != nil {
+		return err
+	}
 	changed := func() bool {
 		row := op.c.routes.cached(p)
 		return row == nil || row.Epoch != failure.Row.Epoch

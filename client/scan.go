@@ -66,7 +66,7 @@ func (t *Table) scan(ctx context.Context, o ScanOptions, needsOrder bool, yield 
 	}
 	needsOrder = needsOrder || len(o.Prefix)+len(o.Start)+len(o.End) > 0
 	seen := 0
-	return publicError(ctx, t.withEntry(ctx, func(table *tableEntry) error {
+	return publicError(ctx, t.withEntry(ctx, false, func(table *tableEntry) error {
 		if table.Hashed && needsOrder {
 			return t.c.refuseOrder(ctx, table)
 		}

@@ -37,7 +37,7 @@ func (t *Table) Get(ctx context.Context, key []byte, options ...ReadOption) (Ite
 		return Item{}, err
 	}
 	var entry replica.Entry
-	err := t.run(ctx, key, func(op *operation, store replica.Store, routing rangetable.Key) (err error) {
+	err := t.run(ctx, key, false, func(op *operation, store replica.Store, routing rangetable.Key) (err error) {
 		if consistency == Nearest {
 			entry, err = store.ReadNearest(ctx, routing)
 		} else {
@@ -98,7 +98,7 @@ func (t *Table) write(ctx context.Context, key []byte, change replica.Change, op
 		return version, err
 	}
 	change.Everywhere = o.waitAll
-	err = t.run(ctx, key, func(op *operation, store replica.Store, routing rangetable.Key) (err error) {
+	err = t.run(ctx, key, true, func(op *operation, store replica.Store, routing rangetable.Key) (err error) {
 		if cond != nil {
 			version, err = store.Swap(ctx, routing, *cond, change)
 		} else {
@@ -112,20 +112,26 @@ func (t *Table) write(ctx context.Context, key []byte, change replica.Change, op
 
 // run does one operation on a key. If the table turns out to have been dropped
 // and made again, and nothing was written, it starts over in the new one.
-func (t *Table) run(ctx context.Context, key []byte, do func(*operation, replica.Store, rangetable.Key) error) error {
+func (t *Table) run(ctx context.Context, key []byte, write bool, do func(*operation, replica.Store, rangetable.Key) error) error {
 	if len(key) == 0 {
 		return fmt.Errorf("%w: the key is empty", ErrInvalid)
 	}
 	if err := t.c.checkLength("key", key); err != nil {
 		return err
 	}
-	return publicError(ctx, t.withEntry(ctx, func(table *tableEntry) error {
+	return publicError(ctx, t.withEntry(ctx, write, func(table *tableEntry) error {
 		op, store := t.c.begin(ctx, table)
 		return do(op, store, table.routing(key))
 	}))
 }
 
-func (t *Table) withEntry(ctx context.Context, do func(*tableEntry) error) error {
+func (t *Table) withEntry(ctx context.Context, write bool, use func(*tableEntry) error) error {
+	do := func(table *tableEntry) error {
+		if err := t.c.permit(ctx, table.ID, write); err != nil {
+			return err
+		}
+		return use(table)
+	}
 	table, err := t.c.resolve(ctx, t.name)
 	if err != nil {
 		return err

@@ -44,14 +44,17 @@ type State struct {
 	Jobs    []*Job                    `msgpack:"jobs"`    // by id
 	History []*Job                    `msgpack:"history"` // the last to end, oldest first
 	LastJob JobID                     `msgpack:"last_job"`
+	// Credentials are the whole cluster's, by id. See AllCredentials.
+	Credentials []Credential `msgpack:"credentials,omitempty"`
 	// Table has the rows that involve this region.
 	Table rangetable.Table `msgpack:"-"`
 }
 
 // Command is one change. Exactly one field is set.
 type Command struct {
-	Init         *Init         `msgpack:"init,omitempty"`
-	MergeRegions *MergeRegions `msgpack:"merge_regions,omitempty"`
+	Init         *Init             `msgpack:"init,omitempty"`
+	MergeRegions *MergeRegions     `msgpack:"merge_regions,omitempty"`
+	Credentials  *MergeCredentials `msgpack:"credentials,omitempty"`
 
 	AddDrive  *Slot      `msgpack:"add_drive,omitempty"`
 	Enrol     *Enrol     `msgpack:"enrol,omitempty"`
@@ -109,6 +112,8 @@ func (s *State) dispatch(c Command) error {
 		return s.init(c.Init)
 	case c.MergeRegions != nil:
 		return s.mergeRegions(c.MergeRegions.Regions)
+	case c.Credentials != nil:
+		return s.mergeCredentials(c.Credentials.Credentials)
 	case c.AddDrive != nil:
 		return s.addDrive(*c.AddDrive)
 	case c.Enrol != nil:

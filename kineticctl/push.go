@@ -1,6 +1,7 @@
 package kineticctl
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -107,7 +108,7 @@ func (p *Push) wire(h *kinetic.Handshake) (*kinetic.P2POperation, error) {
 func (d *Drive) checkPeer(ctx context.Context, p *Push) error {
 	cfg := kinetic.ConnConfig{Addr: p.Addr, WWN: p.WWN, Timeout: d.cfg.Timeout}
 	if p.TLS {
-		cfg.TLS = unverifiedTLS()
+		cfg.TLS = cmp.Or(d.cfg.TLS, unverifiedTLS())
 	}
 	conn, err := kinetic.Dial(ctx, cfg)
 	if err != nil {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/jobs"
+	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/placement"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -32,8 +33,17 @@ type Config struct {
 	// default to the server's address in Cluster. Gossip has the same pair.
 	Listen, Advertise             string
 	GossipListen, GossipAdvertise string
-	Cluster                       Cluster
-	Policy                        Policy
+	// HTTPListen, if set, serves metrics, health checks and the console.
+	HTTPListen string
+	// TLSCA, TLSCert and TLSKey name PEM files, which are read again when they change.
+	// With them all traffic is encrypted, and callers need a credential. Without them
+	// only loopback may be listened on, unless Insecure is set.
+	TLSCA, TLSCert, TLSKey string
+	Insecure               bool
+	// MaxConnections bounds those of clients to the msgpack port: 2048.
+	MaxConnections int
+	Cluster        Cluster
+	Policy         Policy
 	// Fast selects timeouts for loopback instead of a WAN.
 	Fast bool
 	// Logger may be nil, to discard.
@@ -138,10 +148,30 @@ func (cfg *Config) complete() (Region, error) {
 			self := region.Servers[i]
 			cfg.Advertise, cfg.GossipAdvertise = cmp.Or(cfg.Advertise, self.Addr), cmp.Or(cfg.GossipAdvertise, self.Gossip)
 			cfg.Listen, cfg.GossipListen = cmp.Or(cfg.Listen, cfg.Advertise), cmp.Or(cfg.GossipListen, cfg.GossipAdvertise)
-			return region, nil
+			return region, cfg.checkExposure()
 		}
 	}
 	return Region{}, fmt.Errorf("cluster %s has no server named %q", c.ID, cfg.Name)
+}
+
+func (cfg *Config) checkExposure() error {
+	if cfg.MaxConnections < 0 {
+		return errors.New("max-connections cannot be negative")
+	}
+	for _, addr := range []string{cfg.Listen, cfg.GossipListen, cfg.HTTPListen} {
+		if addr != "" && cfg.TLSCA == "" && !cfg.Insecure && !pki.Loopback(addr) {
+			return fmt.Errorf("%s is not on loopback, so it needs --tls-ca, --tls-cert and --tls-key; with --insecure instead, whoever reaches it controls the cluster", addr)
+		}
+	}
+	return nil
+}
+
+func (cfg *Config) keyring(log *slog.Logger) (*pki.Keyring, error) {
+	keyring, err := pki.Load(pki.Files{CA: cfg.TLSCA, Cert: cfg.TLSCert, Key: cfg.TLSKey, Log: log})
+	if keyring != nil && keyring.Role() != pki.Server {
+		return nil, fmt.Errorf("a server needs a server's certificate, which --tls-cert %q is not", cfg.TLSCert)
+	}
+	return keyring, err
 }
 
 func (c Cluster) regions() []fsm.Region {

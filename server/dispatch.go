@@ -21,7 +21,13 @@ const (
 
 // register puts every method on the port.
 func (s *Server) register() {
-	anyNode(s, api.Hello, s.hello)
+	rpc.Handle(s.rpc, string(api.Hello), func(ctx context.Context, args api.Header) (api.HelloResult, error) {
+		hello, err := routed(s, api.Hello, s.hello)(ctx, args)
+		if err != nil {
+			return hello, err
+		}
+		return s.introduce(ctx, hello)
+	})
 	anyNode(s, api.Lookup, s.lookup)
 	anyNode(s, api.Status, s.status)
 	anyNode(s, api.Ranges, s.ranges)
@@ -46,6 +52,8 @@ func (s *Server) register() {
 	s.onOwner(api.RangeScrub, fsm.Scrub)
 	s.onOwner(api.RangeHand, fsm.Handover)
 
+	s.registerCredentials()
+	s.registerMembership()
 	s.registerData()
 }
 
@@ -56,7 +64,14 @@ func anyNode[A, R any, P api.Headed[A]](s *Server, method api.Method[A, R], answ
 	if method.BetweenServers() {
 		handle = rpc.HandleLenient[A, R]
 	}
-	handle(s.rpc, string(method), func(ctx context.Context, args A) (result R, err error) {
+	handle(s.rpc, string(method), routed[A, R, P](s, method, answer))
+}
+
+func routed[A, R any, P api.Headed[A]](s *Server, method api.Method[A, R], answer func(context.Context, A) (R, error)) func(context.Context, A) (R, error) {
+	return func(ctx context.Context, args A) (result R, err error) {
+		if err := s.permit(ctx, string(method), method.BetweenServers()); err != nil {
+			return result, err
+		}
 		ctx, cancel := context.WithTimeout(ctx, callTimeout)
 		defer cancel()
 		switch head := P(&args).Head(); {
@@ -68,7 +83,7 @@ func anyNode[A, R any, P api.Headed[A]](s *Server, method api.Method[A, R], answ
 		}
 		result, err = answer(ctx, args)
 		return result, coded(err)
-	})
+	}
 }
 
 // onLeader registers a method that only the leader can answer.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/api"
+	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 )
 
@@ -24,6 +25,7 @@ const (
 // gateway is the client with which a server runs the data methods for callers.
 type gateway struct {
 	client atomic.Pointer[client.Client]
+	drives *fleet.Fleet // for raise
 }
 
 func (s *Server) dataClient(ctx context.Context) (c *client.Client, err error) {
@@ -32,7 +34,7 @@ func (s *Server) dataClient(ctx context.Context) (c *client.Client, err error) {
 	}
 	// The address that it advertises may be one that only others can reach.
 	own := []string{s.port.listener.Addr().String(), s.cfg.Advertise}
-	if c, err = client.Open(ctx, client.Config{Servers: own, Cluster: s.cfg.Cluster.ID}); err != nil {
+	if c, err = client.Open(ctx, client.Config{Servers: own, Cluster: s.cfg.Cluster.ID, CA: s.cfg.TLSCA, Token: s.login().Token}); err != nil {
 		return nil, err
 	}
 	if !s.data.client.CompareAndSwap(nil, c) {
@@ -43,6 +45,7 @@ func (s *Server) dataClient(ctx context.Context) (c *client.Client, err error) {
 
 // close is called once no call is running.
 func (g *gateway) close() {
+	g.drives.Close()
 	if c := g.client.Load(); c != nil {
 		_ = c.Close() // it never fails
 	}
@@ -60,10 +63,19 @@ func (s *Server) registerData() {
 	data(s, api.TableDrop, func(ctx context.Context, c *client.Client, args api.TableDropArgs) (api.Empty, error) {
 		return api.Empty{}, c.DropTable(ctx, args.Name)
 	})
+	s.registerRaise()
 }
 
+// data registers a method that runs with its caller's rights.
 func data[A interface{ Timeout() time.Duration }, R any](s *Server, method api.Method[A, R], run func(context.Context, *client.Client, A) (R, error)) {
 	rpc.Handle(s.rpc, string(method), func(ctx context.Context, args A) (result R, err error) {
+		credential, err := s.rights(ctx)
+		if err != nil {
+			return result, err
+		}
+		if credential.ID != serverIdentity {
+			ctx = api.OnBehalfOf(ctx, &credential)
+		}
 		if timeout := args.Timeout(); timeout > 0 {
 			var cancel context.CancelFunc
 			ctx, cancel = context.WithTimeout(ctx, min(timeout, maxDataTimeout))

@@ -70,7 +70,7 @@ func (s *Server) runTerm(ctx context.Context, g *group, unwatched bool) {
 	}
 	s.log.Info("leading", "region", s.region.Name)
 	term := leader.Start(ctx, leader.Config{
-		Name: s.cfg.Name, Ledger: g, Caller: s.caller, Secret: s.secret(), KeyLimit: s.cfg.Cluster.KeyLimit, Settings: s.settings,
+		Name: s.cfg.Name, Ledger: g, Caller: s.caller, Access: s.driveAccess(), KeyLimit: s.cfg.Cluster.KeyLimit, Settings: s.settings,
 		Election: s.election(), Unwatched: unwatched, Servers: s.groupInfo, Owner: s.gossip.Owner, Tables: s.tableIDs, Log: s.log,
 	})
 	s.leader.Store(term)
@@ -115,7 +115,7 @@ func (s *Server) drivesUnused(ctx context.Context) error {
 	var answered atomic.Int64
 	for _, slot := range slots {
 		asking.Go(func() error {
-			epoch, err := leader.Answers(ctx, s.secret(), slot.Addr, "")
+			epoch, err := leader.Answers(ctx, s.driveAccess(), slot.Addr, "")
 			if err == nil && epoch != 0 {
 				return fmt.Errorf("drive %s is already in use by this cluster, so the region's servers have lost their data; restore it, or stop them and evict the region", slot.Name)
 			}

@@ -47,6 +47,8 @@ func unseal[T fsm.Command | fsm.Snapshot](data []byte) (v T, err error) {
 // machine adapts fsm.State to Raft.
 type machine struct {
 	state atomic.Pointer[fsm.State]
+	// index is that of the last entry that Apply has finished with.
+	index atomic.Uint64
 	// halt stops the server. A replica that skipped an entry would diverge, so from
 	// the first that it cannot read it applies and saves nothing.
 	halt   func(error)
@@ -91,6 +93,7 @@ func (m *machine) Apply(entry *raft.Log) any {
 	if m.halted != nil {
 		return applied{err: m.halted}
 	}
+	defer m.index.Store(entry.Index)
 	cmd, err := unseal[fsm.Command](entry.Data)
 	if err == nil {
 		var next *fsm.State

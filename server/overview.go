@@ -58,6 +58,6 @@ func (s *Server) probe(ctx context.Context, args api.ProbeArgs) (api.ProbeResult
 	if d == nil {
 		return api.ProbeResult{}, leader.ErrNotFound
 	}
-	_, err := leader.Answers(ctx, s.secret(), d.Addr, d.WWN)
+	_, err := leader.Answers(ctx, s.driveAccess(), d.Addr, d.WWN)
 	return api.ProbeResult{Up: err == nil}, nil
 }

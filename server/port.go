@@ -1,11 +1,10 @@
 package server
 
 import (
-	"bytes"
 	"crypto/sha256"
+	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"sync"
@@ -15,16 +14,11 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/kinetickv/kinetickv/internal/fleet"
+	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 )
 
 const (
-	// raftMagic opens a Raft connection. No msgpack value starts with it.
-	raftMagic = 0xc1
-	// greetingTimeout is how long a connection may take to say what it is.
-	greetingTimeout = 30 * time.Second
-	// maxUngreeted bounds the connections that have not said so yet.
-	maxUngreeted  = 1024
 	acceptBackoff = 50 * time.Millisecond
 	warnEvery     = 10 * time.Second
 )
@@ -35,6 +29,7 @@ type port struct {
 	listener net.Listener
 	addr     advertised
 	token    []byte
+	keyring  *pki.Keyring // nil without TLS
 	log      *slog.Logger
 
 	raftConns chan net.Conn
@@ -48,10 +43,10 @@ type port struct {
 	conns map[*trackedConn]bool
 }
 
-func newPort(listener net.Listener, cfg Config, region string, log *slog.Logger) *port {
+func newPort(listener net.Listener, cfg Config, region string, keyring *pki.Keyring, log *slog.Logger) *port {
 	token := sha256.Sum256(fmt.Appendf(fleet.Secret(cfg.Cluster.Secret).GossipKey(), "raft/%s/%s", cfg.Cluster.ID, region))
 	p := &port{
-		listener: listener, addr: advertised(cfg.Advertise), token: token[:], log: log,
+		listener: listener, addr: advertised(cfg.Advertise), token: token[:], keyring: keyring, log: log,
 		raftConns: make(chan net.Conn), stopped: make(chan struct{}), conns: map[*trackedConn]bool{},
 	}
 	p.stop = sync.OnceFunc(func() {
@@ -60,7 +55,7 @@ func newPort(listener net.Listener, cfg Config, region string, log *slog.Logger)
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		for conn := range p.conns {
-			conn.Conn.Close()
+			conn.raw.Close()
 		}
 		p.conns = nil
 	})
@@ -71,7 +66,7 @@ func newPort(listener net.Listener, cfg Config, region string, log *slog.Logger)
 func (p *port) serve(calls *rpc.Server) {
 	var serving sync.WaitGroup
 	defer serving.Wait()
-	ungreeted := make(chan struct{}, maxUngreeted)
+	var ungreeted lobby
 	for {
 		accepted, err := p.listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -81,16 +76,11 @@ func (p *port) serve(calls *rpc.Server) {
 			time.Sleep(acceptBackoff)
 			continue
 		}
-		select {
-		case ungreeted <- struct{}{}:
-		default:
-			accepted.Close()
-			continue
-		}
+		leave := ungreeted.enter(accepted)
 		serving.Go(func() {
 			conn := p.track(accepted, false)
 			isRaft, err := p.greet(conn)
-			<-ungreeted
+			leave()
 			switch {
 			case err != nil || (isRaft && (!p.raftOpen.Load() || p.raftCut.Load())):
 				_ = conn.Close() // nothing was written
@@ -103,30 +93,6 @@ func (p *port) serve(calls *rpc.Server) {
 	}
 }
 
-func (p *port) greet(conn *trackedConn) (isRaft bool, err error) {
-	if err := conn.SetReadDeadline(time.Now().Add(greetingTimeout)); err != nil {
-		return false, err
-	}
-	first := make([]byte, 1)
-	if _, err := io.ReadFull(conn.Conn, first); err != nil {
-		return false, err
-	}
-	if isRaft = first[0] == raftMagic; !isRaft {
-		conn.unread = first
-		return false, conn.SetReadDeadline(time.Time{})
-	}
-	token := make([]byte, len(p.token))
-	if _, err := io.ReadFull(conn.Conn, token); err != nil {
-		return true, err
-	}
-	if !bytes.Equal(token, p.token) {
-		p.warn("refused a Raft connection from another cluster or region", "from", conn.RemoteAddr().String())
-		return true, errors.New("wrong token")
-	}
-	conn.raft.Store(true)
-	return true, conn.SetReadDeadline(time.Time{})
-}
-
 // cutOff ends and refuses Raft's connections, or allows them again. It reports
 // whether that is a change.
 func (p *port) cutOff(cut bool) bool {
@@ -136,7 +102,7 @@ func (p *port) cutOff(cut bool) bool {
 		defer p.mu.Unlock()
 		for conn := range p.conns {
 			if conn.raft.Load() {
-				conn.Conn.Close()
+				conn.raw.Close()
 			}
 		}
 	}
@@ -186,8 +152,14 @@ func (p *port) Dial(addr raft.ServerAddress, timeout time.Duration) (net.Conn, e
 		return nil, err
 	}
 	conn := p.track(dialled, true)
-	if err = conn.SetWriteDeadline(time.Now().Add(timeout)); err == nil {
+	if p.keyring != nil {
+		conn.Conn = tls.Client(dialled, p.keyring.Client(pki.Server))
+	}
+	if err = conn.SetDeadline(time.Now().Add(timeout)); err == nil {
 		_, err = conn.Write(append([]byte{raftMagic}, p.token...))
+	}
+	if err == nil {
+		err = conn.SetDeadline(time.Time{})
 	}
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())
@@ -203,13 +175,15 @@ func (a advertised) String() string { return string(a) }
 // trackedConn is closed when its port stops, so that nothing waits on a frozen peer.
 type trackedConn struct {
 	net.Conn
-	port   *port
-	unread []byte // what greet took
-	raft   atomic.Bool
+	// raw is the socket under Conn. Only it is closed: closing TLS writes, and so can block.
+	raw  net.Conn
+	port *port
+	role pki.Role // the peer's, if it dialled
+	raft atomic.Bool
 }
 
 func (p *port) track(raw net.Conn, isRaft bool) *trackedConn {
-	conn := &trackedConn{Conn: raw, port: p}
+	conn := &trackedConn{Conn: raw, raw: raw, port: p}
 	conn.raft.Store(isRaft)
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -221,21 +195,12 @@ func (p *port) track(raw net.Conn, isRaft bool) *trackedConn {
 	return conn
 }
 
-func (c *trackedConn) Read(b []byte) (int, error) {
-	if len(c.unread) == 0 {
-		return c.Conn.Read(b)
-	}
-	n := copy(b, c.unread)
-	c.unread = c.unread[n:]
-	return n, nil
-}
-
 // CloseWrite lets a refused peer read its error before the connection ends.
-func (c *trackedConn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
+func (c *trackedConn) CloseWrite() error { return c.raw.(*net.TCPConn).CloseWrite() }
 
 func (c *trackedConn) Close() error {
 	c.port.mu.Lock()
 	delete(c.port.conns, c)
 	c.port.mu.Unlock()
-	return c.Conn.Close()
+	return c.raw.Close()
 }

@@ -8,7 +8,6 @@ import (
 
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/api"
-	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -24,7 +23,6 @@ const (
 func (s *Server) hello(context.Context, api.Header) (api.HelloResult, error) {
 	return api.HelloResult{
 		Cluster: s.cfg.Cluster.ID, Region: s.region.Name, Server: s.cfg.Name, KeyLimit: s.cfg.Cluster.KeyLimit, Regions: s.regions(),
-		DriveIdentity: fleet.ClientIdentity, DriveKey: s.secret().DriveKey(fleet.ClientIdentity),
 	}, nil
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/jobs"
 	"github.com/kinetickv/kinetickv/internal/leader"
+	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 )
 
@@ -28,6 +29,7 @@ type Server struct {
 	settings jobs.Settings
 	log      *slog.Logger
 
+	keyring *pki.Keyring // nil without TLS
 	storage *storage
 	disk    *disk
 	machine *machine
@@ -36,6 +38,7 @@ type Server struct {
 	rpc     *rpc.Server
 	caller  *api.Caller
 	data    gateway
+	http    httpState
 
 	// group is nil until the node has a place in its region's Raft group, and
 	// leader is nil unless it leads.
@@ -68,15 +71,23 @@ func start(cfg Config, wrap func(raftStore) raftStore) (*Server, error) {
 	if s.settings, err = cfg.Policy.settings(cfg.Fast); err != nil {
 		return nil, err
 	}
+	if s.keyring, err = cfg.keyring(s.log); err != nil {
+		return nil, err
+	}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	s.closing = sync.OnceValue(s.close)
-	s.machine, s.rpc, s.caller = newMachine(s.fail), rpc.NewServer(s.log), api.NewCaller(cfg.Cluster.ID)
+	s.machine, s.rpc, s.caller = newMachine(s.fail), rpc.NewServer(s.log), s.login().NewCaller(cfg.Cluster.ID)
+	s.rpc.Protect(rpc.Guard{Required: s.secure(), Check: s.admit}, cfg.MaxConnections)
+	s.data.drives = s.ownFleet()
 	s.caller.Learn(cfg.Cluster.regions()...)
 	if err := s.open(); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	s.disk = newDisk(wrap(s.storage.log), s.port.stopped)
 	s.register()
+	if err := s.startHTTP(); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
 	s.work.Go(s.watchDisk)
 	s.work.Go(func() { s.port.serve(s.rpc) })
 	s.work.Go(s.runGroup)
@@ -92,7 +103,7 @@ func (s *Server) open() (err error) {
 	if err != nil {
 		return fmt.Errorf("opening the server's port: %w", err)
 	}
-	s.port = newPort(listener, s.cfg, s.region.Name, s.log)
+	s.port = newPort(listener, s.cfg, s.region.Name, s.keyring, s.log)
 	var seeds []string
 	for _, region := range s.cfg.Cluster.Regions {
 		for _, member := range region.Servers {
@@ -129,7 +140,9 @@ func (s *Server) fail(err error) {
 func (s *Server) Close() error { return s.closing() }
 
 func (s *Server) close() error {
+	s.handOff()
 	s.cancel(errClosed)
+	s.stopHTTP()
 	var errs []error
 	if s.port != nil {
 		s.port.stop()

@@ -31,15 +31,26 @@ type Caller struct {
 	addrs map[string][]string // by region; the last to answer comes first
 }
 
+// Login is who calls. The zero one suits a cluster without TLS.
+type Login rpc.Login
+
+// NewCaller is Login.NewCaller for a cluster without TLS.
+func NewCaller(cluster string) *Caller { return Login{}.NewCaller(cluster) }
+
+// Dial is Login.Dial for a cluster without TLS.
+func Dial(ctx context.Context, cluster string, servers []string) (*Caller, HelloResult, error) {
+	return Login{}.Dial(ctx, cluster, servers)
+}
+
 // NewCaller returns a Caller for one cluster, which knows no servers yet.
-func NewCaller(cluster string) *Caller {
-	return &Caller{pool: rpc.NewPool(), cluster: cluster, addrs: map[string][]string{}}
+func (l Login) NewCaller(cluster string) *Caller {
+	return &Caller{pool: rpc.Login(l).NewPool(), cluster: cluster, addrs: map[string][]string{}}
 }
 
 // Dial greets the first of the servers that answers, and learns the others from
 // it. An empty cluster takes whichever they belong to.
-func Dial(ctx context.Context, cluster string, servers []string) (*Caller, HelloResult, error) {
-	c := NewCaller(cluster)
+func (l Login) Dial(ctx context.Context, cluster string, servers []string) (*Caller, HelloResult, error) {
+	c := l.NewCaller(cluster)
 	hello, err := race(ctx, servers, func(ctx context.Context, addr string) (HelloResult, error) {
 		hello, err := At(ctx, c, addr, Hello, Header{})
 		if err == nil {
@@ -200,8 +211,8 @@ func summarise(failures []error) error {
 	if len(failures) == 0 {
 		return rpc.Errorf(code, "no server is known")
 	}
-	if rpc.CodeOf(failures[0]) == rpc.CodeDenied {
-		code = rpc.CodeDenied
+	if refusal, ok := errors.AsType[*rpc.Error](failures[0]); ok && refusal.Code == rpc.CodeDenied {
+		return refusal
 	}
 	return rpc.Errorf(code, "no server could answer: %s", strings.Join(causes, "; "))
 }

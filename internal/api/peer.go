@@ -34,6 +34,8 @@ type SyncResult struct {
 	// Newer replaces some of the rows that were sent.
 	Newer  []*rangetable.Row `msgpack:"newer,omitempty"`
 	Report RegionReport      `msgpack:"report"`
+	// Credentials is the digest of the callee's.
+	Credentials uint64 `msgpack:"credentials,omitempty"`
 }
 
 // RegionReport is what a region tells an owner about its drives.
@@ -75,8 +77,10 @@ type Survey struct {
 	Report   RegionReport      `msgpack:"report"`
 	Jobs     []JobInfo         `msgpack:"jobs"`
 	Deferred bool              `msgpack:"deferred,omitempty"` // its ranges may have one copy by choice
-	Problems []string          `msgpack:"problems"`
-	Warnings []string          `msgpack:"warnings"`
+	// Demand sums the decaying access counters of the ranges that it owns, by source.
+	Demand   []fsm.Demand `msgpack:"demand,omitempty"`
+	Problems []string     `msgpack:"problems"`
+	Warnings []string     `msgpack:"warnings"`
 }
 
 // EvictArgs has a region commit to the standings, and so refuse the evicted.

@@ -56,9 +56,11 @@ type HelloResult struct {
 	Server   string       `msgpack:"server"`
 	KeyLimit int          `msgpack:"key_limit"`
 	Regions  []fsm.Region `msgpack:"regions"`
-	// DriveIdentity and DriveKey open the drives for reading and writing.
-	DriveIdentity int64  `msgpack:"drive_identity"`
-	DriveKey      []byte `msgpack:"drive_key"`
+	// Credential is the caller's, in a cluster that has them. DriveIdentity and DriveKey
+	// open the drives with the same rights.
+	Credential    *fsm.Credential `msgpack:"credential,omitempty"`
+	DriveIdentity int64           `msgpack:"drive_identity"`
+	DriveKey      []byte          `msgpack:"drive_key"`
 }
 
 // LookupArgs asks for the row at a routing key. The answer is a hint, which the

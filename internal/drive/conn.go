@@ -16,12 +16,13 @@ import (
 
 // conn is one client's connection.
 type conn struct {
-	drive  *Drive
-	socket net.Conn
-	secure bool
-	id     int64
-	ctx    context.Context // ends when no more requests will be read
-	out    *outbox
+	drive    *Drive
+	socket   net.Conn
+	secure   bool
+	stranger bool // see isStranger
+	id       int64
+	ctx      context.Context // ends when no more requests will be read
+	out      *outbox
 
 	readers   chan struct{} // a token for each goroutine that reads the store
 	readsSlow atomic.Bool   // the latest point read took longer than slowRead
@@ -38,18 +39,19 @@ type conn struct {
 func (d *Drive) serve(raw net.Conn, secure bool) {
 	defer raw.Close()
 	defer context.AfterFunc(d.ctx, func() { raw.Close() })()
-	socket := raw
+	socket, stranger := raw, false
 	if secure {
-		var err error
-		if socket, err = d.startTLS(raw); err != nil {
+		secured, err := d.startTLS(raw)
+		if err != nil {
 			d.cfg.Logger.Debug("TLS handshake failed", "client", raw.RemoteAddr(), "err", err)
 			return
 		}
+		socket, stranger = secured, d.isStranger(secured)
 	}
 	ctx, cancel := context.WithCancel(d.ctx)
 	defer cancel()
 	c := &conn{
-		drive: d, socket: socket, secure: secure, id: d.lastConnectionID.Add(1), ctx: ctx,
+		drive: d, socket: socket, secure: secure, stranger: stranger, id: d.lastConnectionID.Add(1), ctx: ctx,
 		in:      bufio.NewReaderSize(socket, socketBuffer),
 		readers: make(chan struct{}, maxReaders),
 		batches: map[uint32]*batch{},
@@ -67,7 +69,7 @@ func (d *Drive) serve(raw net.Conn, secure bool) {
 	}
 }
 
-func (d *Drive) startTLS(raw net.Conn) (net.Conn, error) {
+func (d *Drive) startTLS(raw net.Conn) (*tls.Conn, error) {
 	ctx, cancel := context.WithTimeout(d.ctx, d.cfg.ioTimeout)
 	defer cancel()
 	socket := tls.Server(raw, d.tls)

@@ -27,6 +27,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kinetickv/kinetickv/internal/drive/store"
+	"github.com/kinetickv/kinetickv/internal/pki"
 )
 
 // The ports that Kinetic drives use by convention.
@@ -48,7 +49,12 @@ type Config struct {
 	// TLSCert and TLSKey name PEM files. Without them the drive signs its own
 	// certificate and keeps it in Dir.
 	TLSCert, TLSKey string
-	Logger          *slog.Logger // nil means slog.Default
+	// TLSCA, with those two, makes the drive part of a secure cluster. Listen then
+	// speaks TLS alone, and the files are read again when they change.
+	TLSCA string
+	// MaxConnections is 4096 if it is 0.
+	MaxConnections int
+	Logger         *slog.Logger // nil means slog.Default
 
 	// Tests replace these.
 	fs        vfs.FS
@@ -63,8 +69,10 @@ func (c *Config) complete() error {
 		return errors.New("the drive needs a directory")
 	case err != nil:
 		return fmt.Errorf("listen address %q is not host:port: %w", c.Listen, err)
-	case c.Capacity < 0 || c.Memory < 0:
-		return errors.New("capacity and memory cannot be negative")
+	case c.Capacity < 0 || c.Memory < 0 || c.MaxConnections < 0:
+		return errors.New("capacity, memory and max-connections cannot be negative")
+	case c.TLSCA != "" && c.TLSListen != "":
+		return errors.New("with a CA the drive's one port speaks TLS, so there is no second to listen on")
 	case (c.TLSCert == "") != (c.TLSKey == ""):
 		return errors.New("a TLS certificate and its key must be given together")
 	}
@@ -88,7 +96,8 @@ type Drive struct {
 	cfg           Config
 	dir           *directory
 	store         *store.Store
-	plain, secure net.Listener
+	plain, secure net.Listener // the same one, if there is a keyring
+	keyring       *pki.Keyring
 	tls           *tls.Config
 
 	gate     sync.RWMutex
@@ -116,7 +125,7 @@ func Open(cfg Config) (*Drive, error) {
 		return nil, err
 	}
 	d := &Drive{cfg: cfg, statistics: newStatistics()}
-	d.connections.limit, d.jobs.limit = maxConnections, maxJobs
+	d.connections.limit, d.jobs.limit = int64(cmp.Or(cfg.MaxConnections, maxConnections)), maxJobs
 	d.batches.limit, d.batchBytes.limit = maxBatches, maxAllBatchesSize
 	d.lastConnectionID.Store(time.Now().UnixMicro()) // never one from an earlier run
 	d.ctx, d.cancel = context.WithCancel(context.Background())
@@ -125,7 +134,9 @@ func Open(cfg Config) (*Drive, error) {
 		return nil, errors.Join(err, d.Close())
 	}
 	d.journal.add("started")
-	d.serving.Go(func() { d.accept(d.plain, false) })
+	if d.keyring == nil {
+		d.serving.Go(func() { d.accept(d.plain, false) })
+	}
 	d.serving.Go(func() { d.accept(d.secure, true) })
 	return d, nil
 }
@@ -134,17 +145,17 @@ func (d *Drive) start() (err error) {
 	if d.plain, err = net.Listen("tcp", d.cfg.Listen); err != nil {
 		return fmt.Errorf("drive port: %w", err)
 	}
-	if d.secure, err = net.Listen("tcp", d.cfg.TLSListen); err != nil {
+	if d.cfg.TLSCA != "" {
+		d.secure = d.plain
+	} else if d.secure, err = net.Listen("tcp", d.cfg.TLSListen); err != nil {
 		return fmt.Errorf("drive TLS port: %w", err)
 	}
 	if err := d.openStorage(); err != nil {
 		return fmt.Errorf("drive directory %s: %w", d.cfg.Dir, err)
 	}
-	cert, err := d.dir.certificate(d.cfg)
-	if err != nil {
+	if err := d.loadTLS(); err != nil {
 		return fmt.Errorf("drive TLS certificate: %w", err)
 	}
-	d.tls = &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
 	return nil
 }
 
@@ -156,7 +167,7 @@ func (d *Drive) openStorage() (err error) {
 	if err != nil {
 		return err
 	}
-	if d.store, err = store.Open(engine, d.cfg.Capacity, d.cfg.Logger); err != nil {
+	if d.store, err = store.Open(d.statistics.disk.watch(engine), d.cfg.Capacity, d.cfg.Logger); err != nil {
 		return errors.Join(err, engine.Close())
 	}
 	return d.loadSettings()

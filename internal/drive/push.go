@@ -2,7 +2,6 @@ package drive
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"net"
 	"strconv"
@@ -81,9 +80,8 @@ func (p *pusher) dial(ctx context.Context) (err error) {
 		Timeout:     p.drive.cfg.ioTimeout,
 		DialTimeout: peerDialTimeout,
 	}
-	if p.in.Peer.TLS {
-		// Drives sign their own certificates; the HMAC authenticates the peer.
-		cfg.TLS = &tls.Config{InsecureSkipVerify: true, MinVersion: tls.VersionTLS12}
+	if p.in.Peer.TLS || p.drive.keyring != nil {
+		cfg.TLS = p.drive.peerTLS()
 	}
 	if p.peer, err = kinetic.Dial(ctx, cfg); err != nil {
 		return peerFailure(ctx, err)

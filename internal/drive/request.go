@@ -33,12 +33,18 @@ func (r *request) authenticate(frame *kinetic.Frame) error {
 		if !r.conn.secure {
 			return fatal(kinetic.StatusInvalidRequest, "PIN operations need the TLS port")
 		}
+		if r.conn.stranger {
+			return fatal(kinetic.StatusNotAuthorized, "PIN operations need a server's certificate")
+		}
 		r.pin = frame.PIN
 		return nil
 	case kinetic.AuthHMAC:
 		r.account = r.drive.settings.Load().accounts[frame.Identity]
 		if r.account == nil || !r.conn.signers.get(r.account).Verify(frame) {
 			return fatal(kinetic.StatusHMACFailure, "identity %d is unknown, or the request was not signed with its key", frame.Identity)
+		}
+		if r.conn.stranger && string(r.account.Key) == kinetic.FactoryKey {
+			return fatal(kinetic.StatusHMACFailure, "the factory key needs a server's certificate")
 		}
 		return nil
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/kineticctl"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -24,7 +25,7 @@ const (
 // Admin sends the commands that only a leader may. Errors are in the protocol's terms.
 type Admin struct {
 	Drive  *Drive
-	Secret Secret
+	Access Access
 }
 
 func cause(err error) error {
@@ -50,8 +51,8 @@ func (a Admin) SetEpoch(ctx context.Context, from, to rangetable.Epoch) error {
 }
 
 // Grant resets the drive's identities to the cluster's, and these pushers.
-func (a Admin) Grant(ctx context.Context, epoch rangetable.Epoch, pushers ...int64) error {
-	return cause(a.Drive.Raw.SetACL(ctx, int64(epoch), a.Secret.ACLs(pushers...)))
+func (a Admin) Grant(ctx context.Context, epoch rangetable.Epoch, credentials []fsm.Credential, pushers ...int64) error {
+	return cause(a.Drive.Raw.SetACL(ctx, int64(epoch), a.Access.ACLs(credentials, pushers...)))
 }
 
 // PushTo copies keys to a peer: through the extension, or else as the pusher.
@@ -61,12 +62,12 @@ func (a Admin) PushTo(ctx context.Context, epoch rangetable.Epoch, to *rangetabl
 	source := a.Drive.Raw
 	if pusher != 0 {
 		cfg := a.Drive.config
-		cfg.Identity, cfg.Key = pusher, a.Secret.DriveKey(pusher)
+		cfg.Identity, cfg.Key = pusher, a.Access.Secret.DriveKey(pusher)
 		source = kineticctl.New(cfg)
 		defer source.Close() //nolint:errcheck // the push has ended
 	}
 	results, err := source.Push(ctx, int64(epoch), kineticctl.Push{
-		Addr: to.Addr, WWN: to.WWN, Keys: keys, Extended: pusher == 0, PeerClusterVersion: int64(toEpoch),
+		Addr: to.Addr, TLS: a.Access.TLS != nil, WWN: to.WWN, Keys: keys, Extended: pusher == 0, PeerClusterVersion: int64(toEpoch),
 	})
 	for i, result := range results {
 		if results[i] = cause(result); errors.Is(result, kineticctl.ErrNotFound) {

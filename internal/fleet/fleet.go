@@ -4,6 +4,7 @@ package fleet
 
 import (
 	"context"
+	"crypto/tls"
 	"math/rand/v2"
 	"sync"
 	"time"
@@ -24,6 +25,7 @@ const (
 type Config struct {
 	Identity int64
 	Key      []byte
+	TLS      *tls.Config
 	Timeout  time.Duration // for one request
 	// Distance is to a region, in kilometres.
 	Distance func(region string) float64
@@ -67,7 +69,7 @@ func (f *Fleet) Open(ref *rangetable.Drive) *Drive {
 	defer f.mu.Unlock()
 	if d = f.drives[key]; d == nil {
 		f.sweep()
-		d = newDrive(kineticctl.Config{Addr: ref.Addr, WWN: ref.WWN, Identity: f.cfg.Identity, Key: f.cfg.Key, Timeout: f.cfg.Timeout}, distance)
+		d = newDrive(kineticctl.Config{Addr: ref.Addr, WWN: ref.WWN, Identity: f.cfg.Identity, Key: f.cfg.Key, TLS: f.cfg.TLS, Timeout: f.cfg.Timeout}, distance)
 		if f.drives[key] = d; f.closed {
 			_ = d.Raw.Close() // it has no connection yet
 		}

@@ -6,11 +6,13 @@ import (
 	"encoding/hex"
 	"strconv"
 
-	"github.com/kinetickv/kinetickv/kineticctl"
+	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/pki"
 )
 
 // The identities on an enrolled drive. Admin takes the factory identity's number,
-// because some drives merge ACLs and would otherwise keep the factory key.
+// because some drives merge ACLs and would otherwise keep the factory key. Client is
+// for the servers' own reads and writes, and without TLS for everyone's.
 const (
 	AdminIdentity  = 1
 	ClientIdentity = 2
@@ -38,23 +40,22 @@ func (s Secret) Fingerprint() []byte { return s.derive("fingerprint")[:8] }
 // ErasePIN keeps anyone who reaches a drive from erasing it.
 func (s Secret) ErasePIN() []byte { return s.text("erase") }
 
+// Token is what the holder of an identity logs in with.
+func (s Secret) Token(identity int64) string {
+	return pki.Token(identity, s.derive("token/"+strconv.FormatInt(identity, 10)))
+}
+
 // DriveKey is the HMAC key of an identity.
 func (s Secret) DriveKey(identity int64) []byte {
+	if identity >= fsm.FirstAdmin {
+		return pki.DriveKey(s.Token(identity))
+	}
 	return s.text("drive/" + strconv.FormatInt(identity, 10))
 }
 
-// ACLs returns every identity of an enrolled drive. Clients cannot fence, push or
-// physically delete. Each of pushers may copy records between drives.
-func (s Secret) ACLs(pushers ...int64) []kineticctl.ACL {
-	grant := func(identity int64, permissions ...kineticctl.Permission) kineticctl.ACL {
-		return kineticctl.ACL{Identity: identity, Key: s.DriveKey(identity), Scopes: []kineticctl.Scope{{Permissions: permissions}}}
-	}
-	acls := []kineticctl.ACL{
-		grant(AdminIdentity, kineticctl.AllPermissions()...),
-		grant(ClientIdentity, kineticctl.PermRead, kineticctl.PermWrite, kineticctl.PermRange),
-	}
-	for _, identity := range pushers {
-		acls = append(acls, grant(identity, kineticctl.PermRead, kineticctl.PermWrite, kineticctl.PermP2P))
-	}
-	return acls
+// IsServerToken reports whether a token claims to be the servers' own. Without TLS
+// they still send it, to get the room that is kept for them.
+func IsServerToken(token string) bool {
+	identity, _ := pki.TokenIdentity(token)
+	return identity == ClientIdentity
 }

@@ -57,3 +57,21 @@ func (l *Leader) commitAccesses(s *fsm.State) {
 		clear(l.accesses)
 	}
 }
+
+// demand sums the counters of all owned ranges, by the region that they count.
+func demand(s *fsm.State) (bySource []fsm.Demand) {
+	sums := map[uint16]fsm.Demand{}
+	for _, notes := range s.Ranges {
+		for _, c := range notes.Counters {
+			sum := sums[c.Region]
+			sums[c.Region] = fsm.Demand{Nearest: sum.Nearest + uint64(c.Nearest), Strong: sum.Strong + uint64(c.Strong), Writes: sum.Writes + uint64(c.Writes)}
+		}
+	}
+	for _, region := range s.Regions {
+		if sum, ok := sums[region.ID]; ok {
+			sum.Region = region.Name
+			bySource = append(bySource, sum)
+		}
+	}
+	return bySource
+}

@@ -36,6 +36,7 @@ type watch struct {
 	since      time.Time // the first of those failures
 	err        error     // the last of them
 	tidyErr    error
+	acls       grant
 	// absent means that the drive may have missed writes, which the state does not say yet.
 	absent bool
 }
@@ -68,7 +69,7 @@ func (l *Leader) tendDrives(s *fsm.State) {
 	l.mu.Lock()
 	maps.DeleteFunc(l.watches, func(id rangetable.DriveID, _ *watch) bool { return s.Drive(id) == nil })
 	l.mu.Unlock()
-	now, filled := time.Now(), map[string]bool{}
+	now, filled, credentials := time.Now(), map[string]bool{}, s.CredentialsDigest()
 	for _, d := range s.Drives {
 		if d.Health == fsm.Wiped {
 			continue
@@ -76,7 +77,7 @@ func (l *Leader) tendDrives(s *fsm.State) {
 		w := l.watched(d.ID)
 		filled[d.Name] = filled[d.Name] || !errors.Is(w.err, kineticctl.ErrWrongDrive)
 		unfenced := d.Use != fsm.Reserved && w.Epoch < d.Epoch
-		if now.After(w.due) || (w.failures == 0 && (unfenced || w.Untrimmed != d.Untrimmed)) {
+		if now.After(w.due) || (w.failures == 0 && (unfenced || w.Untrimmed != d.Untrimmed || l.aclsStale(d, w, credentials))) {
 			l.tasks.start(fmt.Sprint("probe ", d.ID), func(ctx context.Context) { l.probe(ctx, s, d) })
 		}
 		if w.Epoch == d.Epoch && w.failures == 0 && now.After(w.tidyDue) && jobs.NeedsTidying(s, d) {
@@ -152,7 +153,7 @@ func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at ranget
 		}
 		at = rangetable.Epoch(elsewhere.Drive)
 	}
-	if errors.Is(err, kineticctl.ErrDenied) && opensToFactoryKey(ctx, ref) {
+	if errors.Is(err, kineticctl.ErrDenied) && l.opensToFactoryKey(ctx, ref) {
 		err = errErased
 	}
 	if err != nil {
@@ -163,6 +164,10 @@ func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at ranget
 	}
 	if d.Use == fsm.Holding && at < was {
 		return seen, 0, errRolledBack
+	}
+	// ACLs come first, so that no drive serves a new epoch to a revoked client.
+	if err := l.refreshACLs(fencing, d, &ref, at); err != nil {
+		return seen, 0, fmt.Errorf("setting its ACLs: %w", err)
 	}
 	if at, err = jobs.Fence(fencing, l, s, d, at); err != nil {
 		return seen, 0, err
@@ -178,8 +183,8 @@ var (
 )
 
 // opensToFactoryKey tells an erased drive from a server that has the wrong secret.
-func opensToFactoryKey(ctx context.Context, ref rangetable.Drive) bool {
-	drive := kineticctl.New(kineticctl.Config{Addr: ref.Addr, WWN: ref.WWN})
+func (l *Leader) opensToFactoryKey(ctx context.Context, ref rangetable.Drive) bool {
+	drive := kineticctl.New(kineticctl.Config{Addr: ref.Addr, WWN: ref.WWN, TLS: l.cfg.Access.TLS})
 	defer drive.Close() //nolint:errcheck // nothing was written
 	_, err := drive.ClusterVersion(ctx)
 	return err == nil

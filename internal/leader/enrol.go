@@ -13,16 +13,12 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-func adminConfig(secret fleet.Secret, addr, wwn string) kineticctl.Config {
-	return kineticctl.Config{Addr: addr, WWN: wwn, Identity: fleet.AdminIdentity, Key: secret.DriveKey(fleet.AdminIdentity), Timeout: driveTimeout}
-}
-
 // Answers returns the epoch of the drive at an address, if it has the cluster's
 // keys. wwn may be empty.
-func Answers(ctx context.Context, secret fleet.Secret, addr, wwn string) (rangetable.Epoch, error) {
+func Answers(ctx context.Context, access fleet.Access, addr, wwn string) (rangetable.Epoch, error) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	drive := kineticctl.New(adminConfig(secret, addr, wwn))
+	drive := kineticctl.New(access.Admin(addr, wwn))
 	defer drive.Close() //nolint:errcheck // nothing was written
 	version, err := drive.ClusterVersion(ctx)
 	return rangetable.Epoch(version), err
@@ -59,16 +55,16 @@ func (l *Leader) keepEnrolling(ctx context.Context, slot fsm.Slot) {
 func (l *Leader) enrol(ctx context.Context, slot fsm.Slot) error {
 	ctx, cancel := context.WithTimeout(ctx, driveTimeout)
 	defer cancel()
-	info, err := greet(ctx, slot.Addr)
+	info, err := l.greet(ctx, slot.Addr)
 	if err != nil {
 		return err
 	}
 	if err := unclaimed(l.State(), slot, info); err != nil {
 		return err
 	}
-	cfg := adminConfig(l.cfg.Secret, slot.Addr, info.WWN)
+	cfg := l.cfg.Access.Admin(slot.Addr, info.WWN)
 	info, err = kineticctl.Enrol(ctx, cfg, kineticctl.Enrolment{
-		ACLs: l.cfg.Secret.ACLs(), ErasePIN: l.cfg.Secret.ErasePIN(),
+		ACLs: l.cfg.Access.ACLs(l.State().AllCredentials()), ErasePIN: l.cfg.Access.Secret.ErasePIN(),
 		MinKeySize: l.cfg.KeyLimit + replica.KeyOverhead, MinValueSize: replica.MaxValueSize, MinVersionSize: replica.MaxVersionSize,
 	})
 	if errors.Is(err, kineticctl.ErrDenied) {
@@ -86,8 +82,8 @@ func (l *Leader) enrol(ctx context.Context, slot fsm.Slot) error {
 	return err
 }
 
-func greet(ctx context.Context, addr string) (kineticctl.Info, error) {
-	drive := kineticctl.New(kineticctl.Config{Addr: addr, Timeout: probeTimeout})
+func (l *Leader) greet(ctx context.Context, addr string) (kineticctl.Info, error) {
+	drive := kineticctl.New(kineticctl.Config{Addr: addr, TLS: l.cfg.Access.TLS, Timeout: probeTimeout})
 	defer drive.Close() //nolint:errcheck // nothing was written
 	return drive.Info(ctx)
 }

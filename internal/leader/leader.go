@@ -49,7 +49,7 @@ type Config struct {
 	Name     string
 	Ledger   Ledger
 	Caller   *api.Caller
-	Secret   fleet.Secret
+	Access   fleet.Access
 	KeyLimit int
 	Settings jobs.Settings
 	// Election is the longest that a healthy region goes without a leader.
@@ -77,6 +77,8 @@ type Leader struct {
 	view       atomic.Pointer[jobs.View]
 	inherited  atomic.Int64 // evicted regions whose rows this term has taken over
 
+	issuing sync.Mutex // orders changes to credentials
+
 	mu       sync.Mutex
 	watches  map[rangetable.DriveID]*watch
 	refusals map[string]string // by slot: why no drive could be enrolled there
@@ -96,7 +98,7 @@ func Start(ctx context.Context, cfg Config) *Leader {
 		runners: map[fsm.JobID]*running{}, accesses: map[access]fsm.Access{},
 	}
 	l.Fleet = fleet.New(fleet.Config{
-		Identity: fleet.AdminIdentity, Key: cfg.Secret.DriveKey(fleet.AdminIdentity), Timeout: driveTimeout,
+		Identity: fleet.AdminIdentity, Key: cfg.Access.Secret.DriveKey(fleet.AdminIdentity), TLS: cfg.Access.TLS, Timeout: driveTimeout,
 		Distance: func(string) float64 { return 0 }, // jobs choose their own drives
 	})
 	for _, d := range l.State().Drives {

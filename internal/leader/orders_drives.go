@@ -27,7 +27,7 @@ func (l *Leader) AddDrive(ctx context.Context, args api.DriveAddArgs) (api.Drive
 	}
 	// An operator may add a drive before it is switched on. One that announces itself
 	// has to be recognised, or it could undo its own drain.
-	info, err := greet(ctx, slot.Addr)
+	info, err := l.greet(ctx, slot.Addr)
 	if err != nil && args.Rejoin {
 		return api.DriveInfo{}, fmt.Errorf("the region's leader cannot reach the drive: %w", err)
 	}

@@ -19,7 +19,7 @@ const strangerTick = 5 * time.Second
 type peer struct {
 	view    jobs.RegionView
 	called  time.Time
-	digest  uint64    // of the shared rows at that call
+	digest  uint64    // of the shared rows and the credentials at that call
 	failing time.Time // since when; zero after a success
 	err     error
 	// doubted means that it was cut off, which the state does not say yet.
@@ -39,7 +39,7 @@ func (l *Leader) callPeers(s *fsm.State) {
 			hinted[owner] = append(hinted[owner], row)
 		}
 	}
-	lending := map[string]bool{}
+	lending, credentials := map[string]bool{}, s.CredentialsDigest()
 	for _, job := range s.Jobs {
 		for _, t := range job.Plan {
 			lending[t.Drive.Region] = true
@@ -49,7 +49,7 @@ func (l *Leader) callPeers(s *fsm.State) {
 		if region.Name == s.Region || region.Standing == fsm.Evicted || s.Standing(s.Region) == fsm.Evicted {
 			continue
 		}
-		digest, near := jobs.Digest(involved[region.Name]), len(involved[region.Name]) > 0 || lending[region.Name]
+		digest, near := jobs.Digest(involved[region.Name])^credentials, len(involved[region.Name]) > 0 || lending[region.Name]
 		if l.due(region.Name, digest, near, len(s.Unplaced) > 0) {
 			l.tasks.start("peer "+region.Name, func(ctx context.Context) { l.exchange(ctx, region.Name, digest, hinted[region.Name]) })
 		}
@@ -89,7 +89,11 @@ func (l *Leader) exchange(ctx context.Context, region string, digest uint64, hin
 	report, err := jobs.Exchange(ctx, l, region, hinted, func(args api.SyncArgs) (api.SyncResult, error) {
 		ctx, cancel := context.WithTimeout(ctx, callTimeout)
 		defer cancel()
-		return api.Ask(ctx, l.cfg.Caller, region, api.PeerSync, args)
+		result, err := api.Ask(ctx, l.cfg.Caller, region, api.PeerSync, args)
+		if err == nil && result.Credentials != l.State().CredentialsDigest() {
+			err = l.tradeCredentials(ctx, region)
+		}
+		return result, err
 	})
 	if ctx.Err() != nil {
 		return
@@ -158,6 +162,7 @@ func (l *Leader) Sync(ctx context.Context, args api.SyncArgs) (api.SyncResult, e
 	if s := l.State(); err == nil && args.Jobs.Region != "" {
 		result.Report = jobs.Report(s, args.Jobs.Region, l.observed)
 	}
+	result.Credentials = l.State().CredentialsDigest()
 	return result, err
 }
 

@@ -35,10 +35,17 @@ func (l *Leader) Borrow(ctx context.Context, region string, loan fsm.Reserve) (f
 
 // Admin returns a drive's administrative commands.
 func (l *Leader) Admin(ref *rangetable.Drive) jobs.Admin {
-	return admin{fleet.Admin{Drive: l.Open(ref), Secret: l.cfg.Secret}}
+	return admin{fleet.Admin{Drive: l.Open(ref), Access: l.cfg.Access}, l}
 }
 
-type admin struct{ fleet.Admin }
+type admin struct {
+	fleet.Admin
+	ledger Ledger
+}
+
+func (a admin) Grant(ctx context.Context, epoch rangetable.Epoch, pushers ...int64) error {
+	return a.Admin.Grant(ctx, epoch, a.ledger.State().AllCredentials(), pushers...)
+}
 
 func (a admin) Push(ctx context.Context, epoch rangetable.Epoch, push jobs.Push) ([]error, error) {
 	return a.PushTo(ctx, epoch, push.To, push.ToEpoch, push.Pusher, push.Keys)

@@ -28,6 +28,12 @@ type TableID uint32
 // CatalogueTable is reserved for the list of tables.
 const CatalogueTable TableID = 0
 
+// LayoutPrefix returns what every table's drive keys start with.
+func LayoutPrefix() []byte { return []byte{layoutFormat} }
+
+// Prefix returns what the table's drive keys start with.
+func (t TableID) Prefix() []byte { return binary.BigEndian.AppendUint32(LayoutPrefix(), uint32(t)) }
+
 // kind tells a key's data from the two Paxos records beside it.
 type kind byte
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/kinetickv/kinetickv/rangetable"
@@ -18,6 +19,12 @@ func (s Store) Read(ctx context.Context, key rangetable.Key) (Entry, error) {
 	return entryOf(key, record)
 }
 
+// ReadRecord is Read, for a Store's Delegate.
+func (s Store) ReadRecord(ctx context.Context, key rangetable.Key) (Record, error) {
+	record, _, err := s.register(key, kindData).read(ctx)
+	return record, err
+}
+
 func entryOf(key rangetable.Key, record Record) (Entry, error) {
 	version, err := ParseVersion(record.Version)
 	return Entry{Key: key, Value: record.Value, Version: version}, err
@@ -28,6 +35,12 @@ func (r register) read(ctx context.Context) (record Record, seen view, err error
 	err = r.step(ctx, func(row *rangetable.Row, attempt int) (err error) {
 		if record, seen, err = r.fetch(ctx, row, attempt); err != nil || seen.settled(record.Version) {
 			return err
+		}
+		if r.Delegate != nil {
+			if record, err = r.Delegate(ctx, row, r.Table, r.at.Key); err != nil {
+				return &QuorumError{Row: row, Causes: []error{fmt.Errorf("the copies differ, and no server raised them: %w", err)}}
+			}
+			return nil
 		}
 		back := record
 		back.Value = bytes.Clone(record.Value) // the caller gets the original

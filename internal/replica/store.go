@@ -15,6 +15,9 @@ type Store struct {
 	Env    Env
 	Router Router
 	Table  TableID
+	// Delegate is set by a reader that may not write. Where a read would raise, it has
+	// someone else Read the key, and returns that: it too was current during the call.
+	Delegate func(ctx context.Context, row *rangetable.Row, table TableID, key rangetable.Key) (Record, error)
 }
 
 // Entry is a key with its version and, if that is live and was asked for, its value.

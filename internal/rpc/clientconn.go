@@ -103,10 +103,16 @@ func (c *clientConn) leave(id uint64) chan response {
 }
 
 // run dials, and returns when the connection has ended.
-func (c *clientConn) run(addr string) {
+func (c *clientConn) run(addr string, login Login) {
 	dialer := net.Dialer{Timeout: c.limits.dial}
-	conn, err := dialer.DialContext(c.ctx, "tcp", addr)
+	raw, err := dialer.DialContext(c.ctx, "tcp", addr)
 	if err != nil {
+		c.fail(err)
+		return
+	}
+	conn, err := login.open(c.ctx, raw, c.limits.dial)
+	if err != nil {
+		raw.Close()
 		c.fail(err)
 		return
 	}
@@ -114,7 +120,7 @@ func (c *clientConn) run(addr string) {
 	loops.Go(func() { c.fail(c.readLoop(conn)) })
 	loops.Go(func() { c.fail(c.writeLoop(conn)) })
 	c.fail(c.watch())
-	conn.Close()
+	raw.Close()
 	loops.Wait()
 }
 

@@ -9,12 +9,14 @@ import (
 type serverLimits struct {
 	conns        int   // connections being served
 	refusals     int   // further connections being told so; the rest are just closed
+	reserved     int   // privileged connections, which also have requests and bytes of their own
 	requests     int64 // requests in flight
 	connRequests int64
 	bytes        int64 // frames, decoded arguments and unsent replies
 	connBytes    int64
 
 	idle   time.Duration // with no request in flight; longer than a pool's, so that the client closes first
+	login  time.Duration // for the first frame, where it must be a login
 	frame  time.Duration // from a frame's first byte to its last
 	write  time.Duration // for one reply
 	quiet  time.Duration // the pause that ends the draining of a refused peer
@@ -23,12 +25,14 @@ type serverLimits struct {
 
 var defaultServerLimits = serverLimits{
 	conns:        2048,
-	refusals:     256,
+	refusals:     1024,
+	reserved:     1024,
 	requests:     4096,
 	connRequests: 1024,
 	bytes:        256 << 20,
 	connBytes:    128 << 20,
 	idle:         5 * time.Minute,
+	login:        10 * time.Second,
 	frame:        30 * time.Second,
 	write:        30 * time.Second,
 	quiet:        time.Second,

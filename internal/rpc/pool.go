@@ -40,6 +40,7 @@ var errPoolClosed = errors.New("the connection pool is closed")
 // dropped when it is idle, broken or silent. It is safe for concurrent use.
 type Pool struct {
 	limits  poolLimits
+	login   Login
 	ctx     context.Context
 	stop    context.CancelCauseFunc
 	running sync.WaitGroup
@@ -49,7 +50,14 @@ type Pool struct {
 }
 
 // NewPool returns an empty pool.
-func NewPool() *Pool { return newPool(defaultPoolLimits) }
+func NewPool() *Pool { return Login{}.NewPool() }
+
+// NewPool returns an empty pool whose connections open this way.
+func (l Login) NewPool() *Pool {
+	p := newPool(defaultPoolLimits)
+	p.login = l
+	return p
+}
 
 func newPool(limits poolLimits) *Pool {
 	p := &Pool{limits: limits, conns: map[string]*clientConn{}}
@@ -123,7 +131,7 @@ func (p *Pool) conn(addr string) (c *clientConn, fresh bool, err error) {
 	c = newClientConn(p.ctx, p.limits)
 	p.conns[addr] = c
 	p.running.Go(func() {
-		c.run(addr)
+		c.run(addr, p.login)
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		if p.conns[addr] == c {

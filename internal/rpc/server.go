@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -8,6 +9,8 @@ import (
 	"runtime/debug"
 	"strings"
 	"sync"
+	"sync/atomic"
+	"time"
 )
 
 const (
@@ -28,6 +31,10 @@ type Server struct {
 	limits   serverLimits
 	requests gauge
 	bytes    gauge
+	reserve  struct{ requests, bytes gauge } // for privileged connections
+	busy     atomic.Uint64
+	guard    Guard
+	observe  func(method, code string, took time.Duration)
 	ctx      context.Context
 	stop     context.CancelFunc
 	serving  sync.WaitGroup
@@ -36,6 +43,7 @@ type Server struct {
 	handlers map[string]handler
 	conns    int
 	refusals int
+	reserved int
 }
 
 // NewServer returns a server with no methods of the caller's. A nil logger
@@ -48,8 +56,13 @@ func newServer(log *slog.Logger, limits serverLimits) *Server {
 	}
 	s := &Server{log: log, limits: limits, handlers: map[string]handler{}}
 	s.requests.limit, s.bytes.limit = limits.requests, limits.bytes
+	s.reserve.requests.limit, s.reserve.bytes.limit = limits.requests, limits.bytes
+	s.guard.Check = func(ctx context.Context, _ net.Conn, _ string) (context.Context, bool, error) { return ctx, false, nil }
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	HandleLenient(s, pingMethod, func(context.Context, struct{}) (struct{}, error) { return struct{}{}, nil })
+	Handle(s, LoginMethod, func(context.Context, LoginArgs) (struct{}, error) {
+		return struct{}{}, Errorf(CodeInvalid, "%s must be a connection's first request", LoginMethod)
+	})
 	return s
 }
 
@@ -77,6 +90,7 @@ func register[A, R any](s *Server, method string, strict bool, h func(context.Co
 		var args A
 		d.strict = strict
 		if err := d.into(&args); errors.Is(err, errNoRoom) {
+			s.busy.Add(1)
 			return nil, Errorf(CodeBusy, "server busy: %v", errNoRoom)
 		} else if err != nil {
 			return nil, Errorf(CodeInvalid, "arguments of %s: %v", method, err)
@@ -95,12 +109,26 @@ func (s *Server) ServeConn(conn net.Conn) {
 		return
 	}
 	defer s.serving.Done()
+	c := newServerConn(s, conn, count)
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		*count--
+		*c.count--
 	}()
-	newServerConn(s, conn).serve(count == &s.refusals)
+	c.serve()
+}
+
+// promote moves a connection to the privileged ones, if there is room.
+func (s *Server) promote(c *serverConn) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.reserved >= s.limits.reserved {
+		return false
+	}
+	*c.count--
+	c.count = &s.reserved
+	*c.count++
+	return true
 }
 
 // admit counts a new connection and returns the counter used, or nil if there
@@ -117,6 +145,7 @@ func (s *Server) admit() *int {
 	case s.refusals < s.limits.refusals:
 		count = &s.refusals
 	default:
+		s.busy.Add(1)
 		return nil
 	}
 	*count++
@@ -151,7 +180,15 @@ func (s *Server) answer(ctx context.Context, id uint64, request cursor, l *lease
 		}
 	}()
 	allowance := min(requestBase+requestExpansion*uint64(len(args)), requestCeiling)
+	began := time.Now()
 	result, err := h(ctx, &decoder{cursor: args, allowance: allowance, lease: l})
+	if s.observe != nil {
+		code := Code("ok")
+		if err != nil {
+			code = cmp.Or(CodeOf(err), CodeInternal)
+		}
+		s.observe(string(method), string(code), time.Since(began))
+	}
 	if err != nil {
 		return errorFrame(&id, err)
 	}

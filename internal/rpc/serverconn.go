@@ -16,6 +16,8 @@ import (
 type serverConn struct {
 	server    *Server
 	conn      net.Conn
+	count     *int // the server's count that includes it
+	spoken    bool // it has sent a frame
 	reader    *bufio.Reader
 	requests  gauge
 	bytes     gauge
@@ -26,10 +28,11 @@ type serverConn struct {
 	lastWrite atomic.Pointer[time.Time]
 }
 
-func newServerConn(s *Server, conn net.Conn) *serverConn {
+func newServerConn(s *Server, conn net.Conn, count *int) *serverConn {
 	c := &serverConn{
 		server:   s,
 		conn:     conn,
+		count:    count,
 		reader:   bufio.NewReaderSize(conn, readBuffer),
 		requests: gauge{limit: s.limits.connRequests, parent: &s.requests},
 		bytes:    gauge{limit: s.limits.connBytes, parent: &s.bytes},
@@ -38,16 +41,11 @@ func newServerConn(s *Server, conn net.Conn) *serverConn {
 	return c
 }
 
-// serve runs the connection. If it is surplus, it only answers the first
-// request with busy.
-func (c *serverConn) serve(surplus bool) {
+func (c *serverConn) serve() {
 	defer context.AfterFunc(c.server.ctx, func() { c.conn.Close() })()
 	defer c.handlers.Wait()
 	defer c.cancel()
-	if surplus {
-		c.expect(c.server.limits.quiet)
-		head, _ := readFrame(c.reader, &lease{gauge: &gauge{}}) // a lease with no room keeps only the id
-		c.refuse(head, Errorf(CodeBusy, "server busy: it has its limit of %d connections", c.server.limits.conns))
+	if (c.surplus() || c.server.guard.Required) && !c.screen() {
 		return
 	}
 	for c.awaitFrame() {
@@ -55,6 +53,34 @@ func (c *serverConn) serve(surplus bool) {
 			return
 		}
 	}
+}
+
+// surplus means that the connection came when the server had its limit of them.
+func (c *serverConn) surplus() bool { return c.count == &c.server.refusals }
+
+// screen reads the first frame of a connection that can go on only if that is a login.
+func (c *serverConn) screen() bool {
+	if c.expect(c.server.limits.login); c.surplus() {
+		c.expect(c.server.limits.quiet)
+	}
+	frame, err := readFrame(c.reader, &lease{gauge: &gauge{}}) // of a large one, this keeps only the id
+	c.spoken = true
+	if err == nil {
+		if token, ok := parseLogin(frame); ok {
+			return c.logIn(frame, token)
+		}
+	}
+	if c.surplus() {
+		c.turnAway(frame)
+	} else {
+		c.refuse(frame, errNoLogin)
+	}
+	return false
+}
+
+func (c *serverConn) turnAway(head []byte) {
+	c.server.busy.Add(1)
+	c.refuse(head, Errorf(CodeBusy, "server busy: it has its limit of %d connections", c.server.limits.conns))
 }
 
 // expect sets the read deadline. If that fails, so does the next read.
@@ -87,6 +113,13 @@ func (c *serverConn) serveFrame() bool {
 	c.expect(c.server.limits.frame)
 	l := &lease{gauge: &c.bytes}
 	frame, err := readFrame(c.reader, l)
+	first := !c.spoken
+	if c.spoken = true; first && err == nil {
+		if token, ok := parseLogin(frame); ok {
+			l.release()
+			return c.logIn(frame, token)
+		}
+	}
 	if err == nil {
 		err = c.start(frame, l)
 	}
@@ -97,6 +130,7 @@ func (c *serverConn) serveFrame() bool {
 	head := append([]byte(nil), frame[:min(len(frame), frameHead)]...)
 	switch {
 	case errors.Is(err, errNoRoom), errors.Is(err, errTooManyRequests):
+		c.server.busy.Add(1)
 		c.write(errorFrame(frameID(head), Errorf(CodeBusy, "server busy: %v", err)))
 		return true
 	case errors.As(err, new(malformedError)):

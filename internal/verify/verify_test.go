@@ -33,7 +33,7 @@ func startDrive(t *testing.T, name string) (rangetable.Drive, *kineticctl.Drive)
 	must(t, err)
 	t.Cleanup(func() { _ = d.Close() })
 	cfg := kineticctl.Config{Addr: fmt.Sprint(d.Addr()), Identity: fleet.AdminIdentity, Key: secret.DriveKey(fleet.AdminIdentity)}
-	info, err := kineticctl.Enrol(t.Context(), cfg, kineticctl.Enrolment{ACLs: secret.ACLs()})
+	info, err := kineticctl.Enrol(t.Context(), cfg, kineticctl.Enrolment{ACLs: fleet.Access{Secret: secret}.ACLs(nil)})
 	must(t, err)
 	raw := kineticctl.New(cfg)
 	t.Cleanup(func() { _ = raw.Close() })

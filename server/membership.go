@@ -1,0 +1,5 @@
+package server
+
+func (s *Server) registerMembership() {}
+
+func (s *Server) handOff() {}
