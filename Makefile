@@ -31,7 +31,7 @@ test-teeth: ## Each known shortcut, patched into the protocol, must fail the sim
 	$(GO) test -tags teeth -timeout 9m -run '^TestTeeth' ./internal/simulation
 
 FUZZ      = internal/kinetic:FuzzFrame internal/rpc:FuzzDecode internal/replica:FuzzParseVersion \
-            fsm:FuzzCommand fsm:FuzzSnapshot
+            fsm:FuzzCommand fsm:FuzzSnapshot internal/dump:FuzzRead
 FUZZTIME ?= 5000x
 
 fuzz: ## The parsers, from their seed inputs

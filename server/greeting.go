@@ -1,13 +1,11 @@
 package server
 
 import (
-	"container/list"
 	"crypto/subtle"
 	"crypto/tls"
 	"errors"
 	"io"
 	"net"
-	"sync"
 	"time"
 
 	"github.com/kinetickv/kinetickv/internal/pki"
@@ -19,30 +17,7 @@ const (
 	raftMagic, tlsMagic = 0xc1, 0x16
 	// greetingTimeout is how long a connection may take to say what it is.
 	greetingTimeout = 30 * time.Second
-	// maxUngreeted bounds the connections that have not said so yet.
-	maxUngreeted = 1024
 )
-
-// lobby holds the connections that have not said what they are. When it is full the
-// oldest goes, so that a crowd of silent ones cannot keep Raft out.
-type lobby struct {
-	mu      sync.Mutex
-	waiting list.List
-}
-
-func (l *lobby) enter(conn net.Conn) (leave func()) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.waiting.Len() >= maxUngreeted {
-		l.waiting.Remove(l.waiting.Front()).(net.Conn).Close()
-	}
-	place := l.waiting.PushBack(conn)
-	return func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.waiting.Remove(place)
-	}
-}
 
 // greet secures a new connection, and finds out whether it is Raft's.
 func (p *port) greet(conn *trackedConn) (isRaft bool, err error) {

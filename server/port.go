@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/kinetickv/kinetickv/internal/fleet"
+	"github.com/kinetickv/kinetickv/internal/lobby"
 	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 )
@@ -66,7 +67,7 @@ func newPort(listener net.Listener, cfg Config, region string, keyring *pki.Keyr
 func (p *port) serve(calls *rpc.Server) {
 	var serving sync.WaitGroup
 	defer serving.Wait()
-	var ungreeted lobby
+	var ungreeted lobby.Lobby
 	for {
 		accepted, err := p.listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -76,7 +77,7 @@ func (p *port) serve(calls *rpc.Server) {
 			time.Sleep(acceptBackoff)
 			continue
 		}
-		leave := ungreeted.enter(accepted)
+		leave := ungreeted.Enter(accepted)
 		serving.Go(func() {
 			conn := p.track(accepted, false)
 			isRaft, err := p.greet(conn)

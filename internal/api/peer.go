@@ -113,6 +113,8 @@ type RaftStateResult struct {
 	// Index is the last entry that it has, and Fault what is wrong with its disk.
 	Index uint64 `msgpack:"index"`
 	Fault string `msgpack:"fault,omitempty"`
+	// Stopping means that it is shutting down, and should not be made the leader.
+	Stopping bool `msgpack:"stopping,omitempty"`
 }
 
 // JoinArgs asks the leader for a place in the group, or for a vote.
@@ -123,9 +125,14 @@ type JoinArgs struct {
 	Blank bool `msgpack:"blank,omitempty"`
 	// Applied is how far its state machine has come.
 	Applied uint64 `msgpack:"applied"`
+	// Lineage is that of the group whose log it has. See fsm.Region.
+	Lineage uint64 `msgpack:"lineage,omitempty"`
 }
 
 // RaftJoinResult says whether the server now votes.
 type RaftJoinResult struct {
-	Voter bool `msgpack:"voter"`
+	Voter   bool   `msgpack:"voter"`
+	Lineage uint64 `msgpack:"lineage,omitempty"`
+	// Unlisted means that the region's roster lacks the server, so it has no place.
+	Unlisted bool `msgpack:"unlisted,omitempty"`
 }

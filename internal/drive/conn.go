@@ -36,18 +36,9 @@ type conn struct {
 }
 
 // serve runs a connection until it ends and all its requests have finished.
-func (d *Drive) serve(raw net.Conn, secure bool) {
-	defer raw.Close()
-	defer context.AfterFunc(d.ctx, func() { raw.Close() })()
-	socket, stranger := raw, false
-	if secure {
-		secured, err := d.startTLS(raw)
-		if err != nil {
-			d.cfg.Logger.Debug("TLS handshake failed", "client", raw.RemoteAddr(), "err", err)
-			return
-		}
-		socket, stranger = secured, d.isStranger(secured)
-	}
+func (d *Drive) serve(raw, socket net.Conn) {
+	secured, secure := socket.(*tls.Conn)
+	stranger := secure && d.isStranger(secured)
 	ctx, cancel := context.WithCancel(d.ctx)
 	defer cancel()
 	c := &conn{
@@ -67,13 +58,6 @@ func (d *Drive) serve(raw net.Conn, secure bool) {
 	if reason := (*refusal)(nil); errors.As(err, &reason) {
 		c.hangUp(reason)
 	}
-}
-
-func (d *Drive) startTLS(raw net.Conn) (*tls.Conn, error) {
-	ctx, cancel := context.WithTimeout(d.ctx, d.cfg.ioTimeout)
-	defer cancel()
-	socket := tls.Server(raw, d.tls)
-	return socket, socket.HandshakeContext(ctx)
 }
 
 // readRequests returns why the connection must end: a *refusal if the client
@@ -96,26 +80,49 @@ func (c *conn) readRequests() error {
 	return c.ctx.Err()
 }
 
-// readFrame waits without limit for a frame to begin, but not for it to end.
+// readFrame waits up to the idle limit for a frame to begin, and less for it to end.
 func (c *conn) readFrame() (kinetic.Frame, error) {
 	if kinetic.FrameBuffered(c.in) {
 		return kinetic.ReadFrame(c.in)
 	}
 	c.out.flush()
 	if c.in.Buffered() == 0 {
-		if c.deadlineSet {
-			c.deadlineSet = false
-			_ = c.socket.SetReadDeadline(time.Time{}) // if the socket is closed, the read says so
-		}
-		if _, err := c.in.Peek(1); err != nil {
+		if err := c.awaitFrame(); err != nil {
 			return kinetic.Frame{}, err
 		}
 	}
 	if !kinetic.FrameBuffered(c.in) {
-		c.deadlineSet = true
-		_ = c.socket.SetReadDeadline(time.Now().Add(c.drive.cfg.ioTimeout))
+		c.expect(c.drive.cfg.ioTimeout)
+		release, err := c.roomForFrame()
+		if err != nil {
+			return kinetic.Frame{}, err
+		}
+		defer release()
 	}
 	return kinetic.ReadFrame(c.in)
+}
+
+func (c *conn) awaitFrame() error {
+	for {
+		c.expect(c.idleLimit())
+		_, err := c.in.Peek(1)
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
+			return err
+		}
+		if c.out.idle() { // a long job's client is silent, but not idle
+			return refuse(kinetic.StatusConnectionTerminated, "the connection was idle for %v", c.idleLimit())
+		}
+	}
+}
+
+// expect sets the read deadline, or with 0 clears it. If the socket is closed, the read says so.
+func (c *conn) expect(within time.Duration) {
+	if within > 0 {
+		_ = c.socket.SetReadDeadline(time.Now().Add(within))
+	} else if c.deadlineSet {
+		_ = c.socket.SetReadDeadline(time.Time{})
+	}
+	c.deadlineSet = within > 0
 }
 
 // hangUp tells the client why the connection ends.
@@ -131,15 +138,6 @@ func (c *conn) hangUp(reason *refusal) {
 	}
 	_ = c.socket.SetReadDeadline(time.Now().Add(lingerTimeout))
 	_, _ = io.Copy(io.Discard, c.in)
-}
-
-// turnAway refuses a connection over the limit, without waiting for anything.
-func turnAway(socket net.Conn, secure bool) {
-	defer socket.Close()
-	if !secure {
-		status := statusOf(refuse(kinetic.StatusServiceBusy, "the drive has its limit of %d connections", maxConnections))
-		_ = sendUnsolicited(socket, &kinetic.Command{Status: status}, lingerTimeout)
-	}
 }
 
 func sendUnsolicited(socket net.Conn, command *kinetic.Command, timeout time.Duration) error {

@@ -25,8 +25,10 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/kinetickv/kinetickv/internal/drive/store"
+	"github.com/kinetickv/kinetickv/internal/lobby"
 	"github.com/kinetickv/kinetickv/internal/pki"
 )
 
@@ -105,6 +107,10 @@ type Drive struct {
 
 	lastConnectionID atomic.Int64
 	connections      quota
+	nodeConnections  quota
+	lobby            lobby.Lobby
+	unprovenBytes    quota
+	arrivingBytes    *semaphore.Weighted
 	jobs             quota
 	batches          quota
 	batchBytes       quota
@@ -126,6 +132,8 @@ func Open(cfg Config) (*Drive, error) {
 	}
 	d := &Drive{cfg: cfg, statistics: newStatistics()}
 	d.connections.limit, d.jobs.limit = int64(cmp.Or(cfg.MaxConnections, maxConnections)), maxJobs
+	d.nodeConnections.limit, d.unprovenBytes.limit = maxNodeConnections, maxUnprovenBytes
+	d.arrivingBytes = semaphore.NewWeighted(maxArrivingBytes)
 	d.batches.limit, d.batchBytes.limit = maxBatches, maxAllBatchesSize
 	d.lastConnectionID.Store(time.Now().UnixMicro()) // never one from an earlier run
 	d.ctx, d.cancel = context.WithCancel(context.Background())
@@ -204,50 +212,3 @@ func (d *Drive) shutDown() error {
 	}
 	return err
 }
-
-func (d *Drive) accept(l net.Listener, secure bool) {
-	for failing := false; ; {
-		socket, err := l.Accept()
-		if err == nil {
-			failing = false
-			d.admitConnection(socket, secure)
-			continue
-		}
-		if !failing && d.ctx.Err() == nil { // most likely out of file descriptors
-			d.cfg.Logger.Warn("cannot accept connections", "err", err)
-		}
-		failing = true
-		select {
-		case <-d.ctx.Done():
-			return
-		case <-time.After(acceptPause):
-		}
-	}
-}
-
-func (d *Drive) admitConnection(socket net.Conn, secure bool) {
-	if !d.connections.take(1) {
-		turnAway(socket, secure)
-		return
-	}
-	d.serving.Go(func() {
-		defer d.connections.give(1)
-		d.serve(socket, secure)
-	})
-}
-
-// quota is a bounded count that refuses instead of waiting.
-type quota struct {
-	limit int64
-	used  atomic.Int64
-}
-
-func (q *quota) take(n int64) bool {
-	if q.used.Add(n) > q.limit {
-		q.give(n)
-		return false
-	}
-	return true
-}
-
-func (q *quota) give(n int64) { q.used.Add(-n) }

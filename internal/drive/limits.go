@@ -21,7 +21,12 @@ const (
 	// maxListedBytes leaves room in a reply for its header and an end key.
 	maxListedBytes = kinetic.MaxCommandSize - 2*maxKeySize
 
-	maxConnections = 4096
+	maxConnections     = 4096
+	maxNodeConnections = 1024
+	// Frames that have begun and not ended hold at most maxArrivingBytes, and on
+	// connections that have shown no key yet, maxUnprovenBytes.
+	maxArrivingBytes = 128 << 20
+	maxUnprovenBytes = 32 << 20
 	// A connection is not read while maxConnectionBytes of its requests and
 	// replies are in flight, nor while any are and the drive as a whole has
 	// maxDriveBytes. A request counts for requestOverhead more than its size.
@@ -51,6 +56,8 @@ const (
 	// defaultIOTimeout is the time allowed for a TLS handshake, for the rest of
 	// a frame that has begun, and for a client to take what is sent to it.
 	defaultIOTimeout = 30 * time.Second
+	// idleTimeout is far above that of our clients, so that they close first.
+	idleTimeout = 10 * time.Minute
 	// lingerTimeout is the time a client gets to read why it was cut off.
 	lingerTimeout = time.Second
 	acceptPause   = 100 * time.Millisecond

@@ -96,6 +96,13 @@ func (o *outbox) flush() {
 	}
 }
 
+// idle reports whether every request has been answered.
+func (o *outbox) idle() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.unfinished == 0
+}
+
 // drain waits until every admitted request has been answered, or has finished
 // and cannot be.
 func (o *outbox) drain() {

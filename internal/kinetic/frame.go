@@ -75,6 +75,22 @@ func FrameBuffered(r *bufio.Reader) bool {
 	return int64(r.Buffered()) >= prefixSize+envelope+value
 }
 
+// PeekFrameSize waits for the next frame to begin, and returns how many bytes
+// ReadFrame would allocate for it: none if it would refuse the frame.
+func PeekFrameSize(r *bufio.Reader) (int64, error) {
+	if first, err := r.Peek(1); err != nil || first[0] != magic {
+		return 0, err
+	}
+	prefix, err := r.Peek(prefixSize)
+	if err != nil {
+		return 0, midFrame(err)
+	}
+	if envelope, value := frameSizes(prefix); checkSizes(envelope, value) == nil {
+		return envelope + value, nil
+	}
+	return 0, nil
+}
+
 func frameSizes(prefix []byte) (envelope, value int64) {
 	return int64(binary.BigEndian.Uint32(prefix[1:])), int64(binary.BigEndian.Uint32(prefix[5:]))
 }
