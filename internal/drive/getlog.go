@@ -135,33 +135,40 @@ func portion(part, whole int64) float32 {
 	return float32(float64(part) / float64(whole))
 }
 
-// statistics counts requests and their value bytes since start-up, by type.
-// The map is not changed once made.
-type statistics map[kinetic.MessageType]*counter
+// statistics counts what the drive has done since start-up.
+type statistics struct {
+	byType   map[kinetic.MessageType]*counter // not changed once made
+	failures *[len(causeNames)]atomic.Uint64
+	disk     *diskWatch
+}
 
+// counter counts requests and their value bytes.
 type counter struct{ requests, bytes atomic.Uint64 }
 
 func newStatistics() statistics {
-	s := statistics{}
+	s := statistics{byType: map[kinetic.MessageType]*counter{}, failures: new([len(causeNames)]atomic.Uint64), disk: new(diskWatch)}
 	for t := range handlers {
-		s[t] = &counter{}
+		s.byType[t] = &counter{}
 	}
 	return s
 }
 
 func (s statistics) count(r *request) {
-	if c := s[r.Header.Type]; c != nil {
+	if c := s.byType[r.Header.Type]; c != nil {
 		c.requests.Add(1)
 		c.bytes.Add(uint64(len(r.value) + len(r.replyValue)))
+	}
+	if cause, failed := causeOf(r.reply.Status.Code.V); failed {
+		s.failures[cause].Add(1)
 	}
 }
 
 func (s statistics) report() []kinetic.Statistics {
 	var report []kinetic.Statistics
-	for _, t := range slices.Sorted(maps.Keys(s)) {
+	for _, t := range slices.Sorted(maps.Keys(s.byType)) {
 		// Other clients cannot parse a private message type here.
-		if t != kinetic.TypeDeleteRange {
-			report = append(report, kinetic.Statistics{Type: t, Count: s[t].requests.Load(), Bytes: s[t].bytes.Load()})
+		if c := s.byType[t]; t != kinetic.TypeDeleteRange {
+			report = append(report, kinetic.Statistics{Type: t, Count: c.requests.Load(), Bytes: c.bytes.Load()})
 		}
 	}
 	return report

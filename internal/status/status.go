@@ -6,7 +6,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/kinetickv/kinetickv/fsm"
@@ -29,26 +28,10 @@ type Census struct {
 func Take(ctx context.Context, caller *api.Caller, regions []fsm.Region) Census {
 	ctx, cancel := context.WithTimeout(ctx, surveyTimeout)
 	defer cancel()
-	c := Census{regions: regions, surveys: map[string]api.Survey{}, failures: map[string]error{}}
-	var mu sync.Mutex
-	var asking sync.WaitGroup
-	for _, region := range regions {
-		if region.Standing == fsm.Evicted {
-			continue
-		}
-		asking.Go(func() {
-			survey, err := api.Ask(ctx, caller, region.Name, api.PeerSurvey, api.Header{})
-			mu.Lock()
-			defer mu.Unlock()
-			if err != nil {
-				c.failures[region.Name] = err
-			} else {
-				c.surveys[region.Name] = survey
-			}
-		})
-	}
-	asking.Wait()
-	return c
+	surveys, failures := askAll(regions, func(region string) (api.Survey, error) {
+		return api.Ask(ctx, caller, region, api.PeerSurvey, api.Header{})
+	})
+	return Census{regions: regions, surveys: surveys, failures: failures}
 }
 
 // View returns the state of every drive in the regions that answered.
