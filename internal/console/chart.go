@@ -41,6 +41,15 @@ func (b box) overlaps(o box) bool {
 	return b.X < o.X+o.W && o.X < b.X+b.W && b.Y < o.Y+o.H && o.Y < b.Y+b.H
 }
 
+func (b box) covers(others []box) (n int) {
+	for _, o := range others {
+		if b.overlaps(o) {
+			n++
+		}
+	}
+	return n
+}
+
 func (b box) onChart() bool {
 	return b.X >= 0 && b.Y >= 0 && b.X+b.W <= chartWidth && b.Y+b.H <= chartHeight
 }
@@ -81,6 +90,7 @@ func newChart(regions []regionRow, flows []flow) chart {
 	for i := range c.Pins {
 		taken = c.Pins[i].placeLabel(taken)
 	}
+	slices.Reverse(c.Pins) // the last is drawn on top
 	for _, f := range flows {
 		from, fromKnown := pins[f.from]
 		to, toKnown := pins[f.to]
@@ -110,35 +120,35 @@ func freeSpot(x, y float64, taken []box) box {
 	for i := range tries {
 		sin, cos := math.Sincos(float64(i) * goldenAngle)
 		away := 4 * math.Sqrt(float64(i))
-		if spot := (box{x + away*cos - pinRoom/2, y + away*sin - pinRoom/2, pinRoom, pinRoom}); spot.onChart() && !slices.ContainsFunc(taken, spot.overlaps) {
+		if spot := (box{x + away*cos - pinRoom/2, y + away*sin - pinRoom/2, pinRoom, pinRoom}); spot.onChart() && spot.covers(taken) == 0 {
 			return spot
 		}
 	}
 	return box{x - pinRoom/2, y - pinRoom/2, pinRoom, pinRoom}
 }
 
-// placeLabel tries below, right, left and above. A region in trouble is named even without room.
+// placeLabel tries below, right, left and above. A region in trouble is named even
+// without room, wherever that covers least.
 func (p *pin) placeLabel(taken []box) []box {
-	text := show.Clip(p.Name, maxLabel)
+	text, least := show.Clip(p.Name, maxLabel), 1
 	if p.State.Level != fine {
 		text += ": " + p.State.Text
 	}
+	if p.State.Level > fine {
+		least = math.MaxInt
+	}
 	const off = pinRoom/2 + 2
 	w := letterWidth * float64(utf8.RuneCountInString(text))
+	var best box
 	for _, side := range []struct {
 		anchor       string
 		x, left, top float64
 	}{{"middle", 0, -w / 2, off}, {"start", off, off, -labelHeight / 2}, {"end", -off, -off - w, -labelHeight / 2}, {"middle", 0, -w / 2, -off - labelHeight}} {
-		room, here := box{p.X + side.left, p.Y + side.top, w, labelHeight}, label{text, side.anchor, side.x, side.top + labelHeight/2}
-		if room.onChart() && !slices.ContainsFunc(taken, room.overlaps) {
-			p.Label = here
-			return append(taken, room)
-		}
-		if room.onChart() && p.State.Level > fine {
-			p.Label = here
+		if room := (box{p.X + side.left, p.Y + side.top, w, labelHeight}); room.onChart() && room.covers(taken) < least {
+			best, least, p.Label = room, room.covers(taken), label{text, side.anchor, side.x, side.top + labelHeight/2}
 		}
 	}
-	return taken
+	return append(taken, best)
 }
 
 // newArc bends to its left, so that flows in opposite directions stay apart, and stops

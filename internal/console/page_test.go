@@ -179,7 +179,7 @@ func TestMapShowsEveryRegion(t *testing.T) {
 			seen = append(seen, spot)
 		}
 	}
-	c := newChart([]regionRow{{latitude: 45, longitude: -90}, {latitude: -10, longitude: 100}}, nil)
+	c := newChart([]regionRow{{latitude: -10, longitude: 100}, {latitude: 45, longitude: -90}}, nil)
 	if x, y := (c.Pins[0].X-c.Land.X)/c.Land.W, (c.Pins[0].Y-c.Land.Y)/c.Land.H; math.Abs(x-0.25) > 0.001 || math.Abs(y-0.25) > 0.001 {
 		t.Errorf("45 N, 90 W is at %.3f, %.3f of the world", x, y)
 	}
