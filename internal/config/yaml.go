@@ -68,8 +68,9 @@ var (
 	// blankLine matches white space that editors hide and YAML trips over, such as a lone tab.
 	blankLine = regexp.MustCompile(`(?m)^[\t\p{Zs}]+$`)
 	// falseSpace matches what pasting from a web page leaves in an indent or around a key.
-	falseSpace  = regexp.MustCompile(`(?m)^[ -]*(?:[\w-]+:)?[^\P{Zs} ]|^[ -]*[\w-]+[^\P{Zs} ]+:`)
-	libraryLine = regexp.MustCompile(`(?s)^line (\d+): (.*)`)
+	falseSpace   = regexp.MustCompile(`(?m)^[ -]*(?:[\w-]+:)?[^\P{Zs} ]|^[ -]*[\w-]+[^\P{Zs} ]+:`)
+	quotedNumber = regexp.MustCompile(`^[-+]?\d+(\.\d+)?$`)
+	libraryLine  = regexp.MustCompile(`(?s)^line (\d+): (.*)`)
 )
 
 // libraryError restates the YAML library's first complaint as file:line.
@@ -83,6 +84,7 @@ func libraryError(path string, err error) error {
 		message = match[2]
 	}
 	if strings.Contains(message, "cannot start any token") {
+		line = max(line, 1) // the library leaves out the number of the first line
 		message += " (indent with spaces, not tabs; quote a value that starts with @, % or `)"
 	}
 	return errorAt(path, line, "%s", message)
@@ -189,12 +191,17 @@ func (c shapeChecker) checkScalar(node *yaml.Node, typ reflect.Type, name string
 	if node.Kind != yaml.ScalarNode {
 		return errorAt(c.path, node.Line, "%s must be %s", name, want)
 	}
-	if (whole || zero.CanFloat()) && leadingZero.MatchString(node.Value) {
-		return errorAt(c.path, node.Line, "%s: "+octalOrDecimal, name, node.Value)
+	if whole || zero.CanFloat() {
+		if leadingZero.MatchString(node.Value) {
+			return errorAt(c.path, node.Line, "%s: "+octalOrDecimal, name, node.Value)
+		}
+		if quotedNumber.MatchString(node.Value) {
+			node.Tag, node.Style = "", 0 // templates quote numbers, and only one reading is possible
+		}
 	}
 	// The library would drop a fraction silently.
 	if whole && node.ShortTag() == "!!float" || node.Decode(reflect.New(typ).Interface()) != nil {
-		return errorAt(c.path, node.Line, "%s must be %s, not %q", name, want, node.Value)
+		return errorAt(c.path, node.Line, "%s must be %s, not %q%s", name, want, node.Value, commaHint(node.Value))
 	}
 	return nil
 }

@@ -81,7 +81,7 @@ func TestExportsAsPeopleSaveThem(t *testing.T) {
 	for name, text := range map[string]string{
 		"clean": sample, "CRLF": crlf, "BOM": "\uFEFF" + sample, "UTF-16LE": little, "UTF-16BE": big, "gzip": zipped(little),
 		"blank lines": "\n" + strings.ReplaceAll(sample, "\n", " \n\t\n"), "no last line end": strings.TrimSpace(sample),
-		"another encoder": strings.NewReplacer("ü", `\u00FC`, `":`, `": `, "/", `\/`,
+		"another encoder": strings.NewReplacer("ü", `\u00FC`, `":`, `": `, "/", `\/`, `"keys":3`, `"keys":3.0`,
 			`{"key":"a","value_base64":"/g=="}`, `{"value_base64":"/g", "key_base64":"YQ=="}`).Replace(sample),
 	} {
 		if got, err := read(text, false); err != nil || !slices.Equal(got, sampleContents) {

@@ -101,7 +101,7 @@ func mended(raw []byte, text string) bool {
 
 func (o *object) number(name string) int64 {
 	raw := o.take(name)
-	n, err := strconv.ParseInt(string(raw), 10, 64)
+	n, err := strconv.ParseInt(strings.TrimSuffix(string(raw), ".0"), 10, 64) // as some encoders spell it
 	if err != nil {
 		o.failf("%s must be a whole number, not %.40s", name, raw)
 	}
