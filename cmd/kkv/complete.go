@@ -22,7 +22,7 @@ const argumentAnnotation = "kkv_argument"
 type nameSource func(context.Context, *session) ([]string, error)
 
 // completes is the annotation of a client command whose arguments name a table, a
-// region, a drive or a job.
+// region, a drive, a job or a credential.
 func completes(kind string) map[string]string { return map[string]string{argumentAnnotation: kind} }
 
 func completeFlag(cmd *cobra.Command, name string, complete cobra.CompletionFunc) {
@@ -39,7 +39,7 @@ func regionFlag(cmd *cobra.Command, value *string, name, usage string) {
 }
 
 func (s *session) argumentCompleter() cobra.CompletionFunc {
-	sources := map[string]nameSource{"table": tableNames, "region": regionNames, "drive": driveNames, "job": jobNames}
+	sources := map[string]nameSource{"table": tableNames, "region": regionNames, "drive": driveNames, "job": jobNames, "credential": credentialNames}
 	source := sources[s.cmd.Annotations[argumentAnnotation]]
 	return func(cmd *cobra.Command, args []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
 		if source == nil || (len(args) > 0 && !strings.Contains(cmd.Use, "...")) {

@@ -37,6 +37,8 @@ func newDevCommand() *cobra.Command {
 "ready" once it serves, and writes client.yaml, members.json and logs/ in its directory.
 The same --dir brings back the same cluster, with its ports, data and flags.
 
+It has no TLS and no login, unless --secure gives it the set-up of "kkv init".
+
 With --demo it instead stores FOLDER's files (or generated records), kills a drive and a
 Raft leader, waits for a recovery and a split, checks every byte, and exits.`,
 		Example: `  kkv dev
@@ -54,6 +56,7 @@ Raft leader, waits for a recovery and a split, checks every byte, and exits.`,
 	flags.IntVar(&d.opts.Ranges, "ranges", 0, "ranges that each region starts with (default: one for every six drives)")
 	flags.Var(&d.capacity, "drive-capacity", fmt.Sprintf("size of each drive (default %v)", config.Size(dev.DefaultCapacity)))
 	flags.BoolVar(&d.opts.Standard, "standard", false, "run the drives without extensions")
+	flags.BoolVar(&d.opts.Secure, "secure", false, "run with a CA, TLS on every port, and credentials")
 	flags.BoolVar(&d.processes, "processes", false, "run each member as a child process, which stays dead when killed")
 	flags.BoolVar(&d.demo, "demo", false, "run the demonstration, in a temporary directory unless --dir is given")
 	config.MarkPath(flags, "dir")
@@ -111,6 +114,12 @@ func reportReady(ctx context.Context, w io.Writer, cluster *dev.Cluster, took ti
 	fmt.Fprintf(w, "ready in %.1fs with %s, %s and %s; Ctrl-C stops it\n  export KKV_CONFIG=%s\n",
 		took.Seconds(), show.Count(len(regions), "region"), show.Count(kinds[dev.Server], "server"), show.Count(kinds[dev.Drive], "drive"),
 		shellWord(filepath.Join(cluster.Dir(), topology.ClientFile)))
+	first := cluster.Members()[0] // a server
+	fmt.Fprintf(w, "  console: %s\n", first.URL("/"))
+	if first.TLS.CA != "" {
+		fmt.Fprintf(w, "  its CA is in %s, and its token in %s\n",
+			shellWord(filepath.Join(cluster.Dir(), topology.CAFile)), shellWord(filepath.Join(cluster.Dir(), topology.TokenFile)))
+	}
 	if status, err := cluster.Status(ctx); err == nil && status.Unavailable > 0 {
 		for _, problem := range status.Problems {
 			fmt.Fprintln(w, "problem:", show.Text(problem))
@@ -121,7 +130,7 @@ func reportReady(ctx context.Context, w io.Writer, cluster *dev.Cluster, took ti
 func (d *devCommand) runDemo(cmd *cobra.Command, args []string) (err error) {
 	cmd.LocalNonPersistentFlags().VisitAll(func(flag *pflag.Flag) {
 		switch flag.Name {
-		case "demo", "dir", "processes", "standard":
+		case "demo", "dir", "processes", "standard", "secure":
 		default:
 			if flag.Changed {
 				err = cmp.Or(err, usageError("--demo shapes its own cluster, and takes no --%s", flag.Name))
@@ -131,7 +140,7 @@ func (d *devCommand) runDemo(cmd *cobra.Command, args []string) (err error) {
 	if err != nil {
 		return err
 	}
-	o := demo.Options{Binary: d.opts.Binary, Standard: d.opts.Standard, Out: cmd.OutOrStdout()}
+	o := demo.Options{Binary: d.opts.Binary, Standard: d.opts.Standard, Secure: d.opts.Secure, Out: cmd.OutOrStdout()}
 	if cmd.Flags().Changed("dir") {
 		o.Dir = d.opts.Dir
 	}

@@ -2,6 +2,8 @@ package main
 
 import (
 	"cmp"
+	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"math"
@@ -14,8 +16,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/config"
 	"github.com/kinetickv/kinetickv/internal/drive"
+	"github.com/kinetickv/kinetickv/internal/drivehttp"
+	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/topology"
 )
 
@@ -27,7 +32,7 @@ type driveCommand struct {
 	count                   int
 	capacities, join        []string
 	region, name, advertise string
-	logLevel                string
+	role                    roleFlags
 }
 
 // logicalDrive is one of the drives that a process serves.
@@ -42,10 +47,13 @@ func newDriveCommand() *cobra.Command {
 		Use:   "drive",
 		Short: "Run a Kinetic drive in software",
 		Long: `Serve a directory as a Kinetic drive. In a new directory it is in the factory state. A
-cluster enrols it if the topology lists its address, or if it is told to --join.`,
-		Example: `  kkv drive --dir /mnt/disk1 --listen 10.0.1.21:8123
-  kkv drive --dir /mnt/disk1 --listen 10.0.1.21:8123 --count 3 --capacity 1TiB,1TiB,2TiB
-  kkv drive --dir /mnt/disk2 --listen 10.0.1.22:8123 --join 10.0.1.11:7100 --region us-east`,
+cluster enrols it if the topology lists its address, or if it is told to --join.
+
+Without --tls-ca it listens only on loopback, unless it is told to be --insecure.`,
+		Example: `  kkv drive --config out/drives/us-east-d1/config.yaml
+  kkv drive --dir /mnt/disk1 --listen 127.0.0.1:8123 --count 3 --capacity 1TiB,1TiB,2TiB
+  kkv drive --config out/drives/us-east-d7/config.yaml --dir /mnt/disk2 \
+      --listen 10.0.1.22:8123 --join 10.0.1.11:7100 --region us-east`,
 		Args: arguments(0, 0),
 		RunE: d.run,
 	}
@@ -55,29 +63,32 @@ cluster enrols it if the topology lists its address, or if it is told to --join.
 	flags.StringSliceVar(&d.capacities, "capacity", nil, "`size` of each drive, or a list with one for each (default: what the file system has)")
 	flags.Var(&d.memory, "memory", "cache and write buffers of each drive")
 	flags.BoolVar(&d.cfg.Standard, "standard", false, "offer standard Kinetic commands only, without extensions")
-	flags.StringVar(&d.cfg.TLSListen, "tls-listen", "", "`address` to bind for TLS (default: port 8443 beside 8123, else any free port)")
-	flags.StringVar(&d.cfg.TLSCert, "tls-cert", "", "PEM certificate `file` (default: self-signed)")
-	flags.StringVar(&d.cfg.TLSKey, "tls-key", "", "PEM key `file` of that certificate")
+	flags.StringVar(&d.cfg.TLSListen, "tls-listen", "", "without --tls-ca: `address` to bind for TLS, self-signed unless --tls-cert is given (default: port 8443 beside 8123, else any free port)")
 	flags.IntVar(&d.count, "count", 1, "logical drives to serve, on consecutive ports, in the subfolders d1, d2 and so on")
 	flags.StringSliceVar(&d.join, "join", nil, "`servers` of a cluster to announce the drive to")
 	flags.StringVar(&d.region, "region", "", "with --join: the region to join")
 	flags.StringVar(&d.name, "name", "", "with --join: the drive's name; --count adds -1, -2 and so on (default: its address)")
 	flags.StringVar(&d.advertise, "advertise", "", "with --join: `address` at which others reach the drive (default: --listen)")
-	config.MarkPath(flags, "dir", "tls-cert", "tls-key")
-	addLogLevelFlag(cmd, &d.logLevel)
+	config.MarkPath(flags, "dir")
+	d.role.add(cmd)
 	return cmd
 }
 
 func (d *driveCommand) run(cmd *cobra.Command, _ []string) (err error) {
-	if err := cmp.Or(requireFlags(cmd.Flags(), "dir", "listen"), refuseZero(cmd.Flags(), "memory")); err != nil {
+	if err := cmp.Or(requireFlags(cmd.Flags(), "dir", "listen"), refuseZero(cmd.Flags(), "memory"), d.role.check(cmd.Flags())); err != nil {
 		return err
 	}
-	d.cfg.Logger = roleLogger(cmd, d.logLevel)
+	d.cfg.Logger, d.cfg.MaxConnections = d.role.logger(cmd), d.role.maxConnections
+	d.cfg.TLSCA, d.cfg.TLSCert, d.cfg.TLSKey = d.role.tls.CA, d.role.tls.Cert, d.role.tls.Key
 	plan, err := d.plan()
 	if err != nil {
 		return usageError("%w", err)
 	}
-	if err := d.checkFolders(); err != nil {
+	if err := cmp.Or(d.checkExposure(), d.checkFolders()); err != nil {
+		return err
+	}
+	login, webTLS, err := d.loadKeys()
+	if err != nil {
 		return err
 	}
 	var drives []*drive.Drive
@@ -89,17 +100,64 @@ func (d *driveCommand) run(cmd *cobra.Command, _ []string) (err error) {
 		}
 		drives = append(drives, opened)
 	}
+	if d.role.http != "" {
+		web, err := drivehttp.Start(drivehttp.Config{Listen: d.role.http, TLS: webTLS, Drives: drives, Logger: d.cfg.Logger})
+		if err != nil {
+			return err
+		}
+		defer func() { _ = web.Close() }() // it holds no data
+	}
+	for _, opened := range drives {
+		how := "with TLS only"
+		if !d.role.secure() {
+			how = "with TLS on " + opened.TLSAddr()
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "serving on %s: drive %s, %s%s\n", opened.Addr(), opened.WWN(), how, d.role.servingHTTP())
+	}
+	d.announce(cmd.Context(), login, plan, drives)
+	<-cmd.Context().Done()
+	return nil
+}
+
+// announce returns once the drives that are to join have done so, or ctx ends.
+func (d *driveCommand) announce(ctx context.Context, login api.Login, plan []logicalDrive, drives []*drive.Drive) {
 	var joining sync.WaitGroup
 	for i, opened := range drives {
-		fmt.Fprintf(cmd.OutOrStdout(), "serving on %s: drive %s, with TLS on %s\n", opened.Addr(), opened.WWN(), opened.TLSAddr())
 		if slot := plan[i].slot; len(d.join) > 0 {
 			slot.Addr = cmp.Or(slot.Addr, opened.Addr())
-			joining.Go(func() { topology.Announce(cmd.Context(), d.join, d.region, slot, plan[i].cfg.Logger) })
+			joining.Go(func() { topology.Announce(ctx, login, d.join, d.region, slot, plan[i].cfg.Logger) })
 		}
 	}
-	<-cmd.Context().Done()
 	joining.Wait()
+}
+
+// checkExposure refuses to put a drive that anyone could enrol or overhear on a network.
+func (d *driveCommand) checkExposure() error {
+	if d.role.secure() || d.role.insecure {
+		return nil
+	}
+	for _, l := range [][2]string{{"listen", d.cfg.Listen}, {"tls-listen", d.cfg.TLSListen}, {"http", d.role.http}} {
+		if l[1] != "" && !pki.Loopback(l[1]) {
+			return usageError("--%s %s is not on loopback, so it needs --tls-ca, --tls-cert and --tls-key, or else --insecure", l[0], l[1])
+		}
+	}
 	return nil
+}
+
+// loadKeys returns what a secure drive shows to servers, and on its HTTP port.
+func (d *driveCommand) loadKeys() (api.Login, *tls.Config, error) {
+	if !d.role.secure() {
+		if d.role.tls.Key == "" {
+			return api.Login{}, nil, nil
+		}
+		_, err := pki.ReadSecret(d.role.tls.Key)
+		return api.Login{}, nil, err
+	}
+	keys, err := pki.Load(d.role.tls)
+	if err != nil {
+		return api.Login{}, nil, err
+	}
+	return api.Login{TLS: keys.Client(pki.Server)}, keys.Server(), nil
 }
 
 func closeDrives(drives []*drive.Drive) error {
@@ -120,8 +178,8 @@ func (d *driveCommand) plan() ([]logicalDrive, error) {
 		return nil, fmt.Errorf("--capacity lists %d sizes, but --count is %d", len(d.capacities), d.count)
 	case len(d.capacities) == 0 && d.count > 1:
 		return nil, errors.New("--count needs --capacity, or each drive would claim the whole file system")
-	case (d.cfg.TLSCert == "") != (d.cfg.TLSKey == ""):
-		return nil, errors.New("--tls-cert and --tls-key must be given together")
+	case d.role.secure() && d.cfg.TLSListen != "":
+		return nil, errors.New("with --tls-ca, --listen itself speaks TLS, and there is no --tls-listen")
 	}
 	plan := make([]logicalDrive, d.count)
 	for i := range plan {

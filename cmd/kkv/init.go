@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -18,10 +19,11 @@ import (
 )
 
 type initCommand struct {
-	file, dir string
-	keyLimit  int
-	example   bool
-	policy    *policyFlags
+	file, dir         string
+	keyLimit          int
+	example, insecure bool
+	lifetime          config.Duration
+	policy            *policyFlags
 }
 
 func newInitCommand() *cobra.Command {
@@ -29,12 +31,13 @@ func newInitCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "init",
 		Short: "Write a cluster's configuration from a topology",
-		Long: `Write a cluster's id, secret and first ranges, and a config file for each server and
-software drive. It starts nothing, and prints the commands that do.
+		Long: `Write a cluster's id, secret and first ranges, its CA and first admin's token, and a
+folder for each server and software drive, with its config file and certificate. It
+starts nothing, and prints what to copy where and what to run.
 
 Run it again on the same directory after changing the topology, as when adding a region.
-The id, secret, key limit, region ids and first ranges stay, and so do the policy flags
-that are not given again.`,
+The id, secret, CA, valid certificates, key limit, region ids and first ranges stay, and
+so do the policy flags that are not given again.`,
 		Example: `  kkv init --example > topology.yaml
   kkv init --topology topology.yaml --dir out`,
 		Args: arguments(0, 0),
@@ -45,18 +48,21 @@ that are not given again.`,
 	flags.StringVar(&c.dir, "dir", "", "`directory` to write to")
 	flags.IntVar(&c.keyLimit, "key-limit", server.DefaultKeyLimit, "most `bytes` in a key, for good; 1000 suits drives that stop at 1,024")
 	flags.BoolVar(&c.example, "example", false, "print a commented topology, and do nothing else")
+	flags.BoolVar(&c.insecure, "insecure", false, "found a cluster with no TLS and no login, for good")
+	addLifetimeFlag(cmd, &c.lifetime)
 	config.MarkPath(flags, "topology", "dir")
 	c.policy = addPolicyFlags(cmd)
 	return cmd
 }
 
 func (c *initCommand) settings(cmd *cobra.Command) (s topology.Settings, err error) {
-	if err := cmp.Or(requireFlags(cmd.Flags(), "topology", "dir"), refuseZero(cmd.Flags(), "key-limit")); err != nil {
+	if err := cmp.Or(requireFlags(cmd.Flags(), "topology", "dir"), refuseZero(cmd.Flags(), "key-limit", "lifetime")); err != nil {
 		return s, err
 	}
 	if s.Policy, err = c.policy.policy(); err != nil {
 		return s, err
 	}
+	s.Secure = !c.insecure
 	if s.NoJobRate = c.policy.noJobRate(); cmd.Flags().Changed("key-limit") {
 		s.KeyLimit = c.keyLimit
 	}
@@ -83,38 +89,88 @@ func (c *initCommand) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
+	if old != nil && cmd.Flags().Changed("insecure") && old.Secure == c.insecure {
+		return usageError("cluster %s was founded with --insecure=%v, which cannot change; export its tables to a new cluster", old.ID, !old.Secure)
+	}
 	cluster, err := topology.Plan(old, t, settings)
 	if err != nil {
 		return usageError("%w", err)
 	}
-	if err := cluster.Save(c.dir); err != nil {
-		return err
-	}
-	roles, err := cluster.SaveRoles(c.dir)
+	issued, err := c.save(cluster)
 	if err != nil {
 		return err
 	}
-	c.report(cmd.OutOrStdout(), old, cluster, roles)
+	c.report(cmd.OutOrStdout(), old, cluster, issued)
 	return nil
 }
 
-func (c *initCommand) report(w io.Writer, old, cluster *topology.Cluster, roles []topology.Role) {
+// save returns the members that got a new certificate.
+func (c *initCommand) save(cluster *topology.Cluster) (issued []string, err error) {
+	if err := cluster.Save(c.dir); err != nil {
+		return nil, err
+	}
+	if err := cluster.SaveRoles(c.dir); err != nil || !cluster.Secure {
+		return nil, err
+	}
+	issuer, err := topology.OpenIssuer(c.dir)
+	if err != nil {
+		return nil, err
+	}
+	issuer.Lifetime = time.Duration(c.lifetime)
+	for _, role := range cluster.Roles() {
+		if fresh, err := issuer.Ensure(role.Member, role.Hosts()); err != nil {
+			return nil, err
+		} else if fresh {
+			issued = append(issued, role.Name)
+		}
+	}
+	return issued, nil
+}
+
+func (c *initCommand) report(w io.Writer, old, cluster *topology.Cluster, issued []string) {
 	if old == nil {
 		fmt.Fprintf(w, "Wrote the new cluster %s to %s.\n", cluster.ID, show.Text(c.dir))
 	} else {
 		fmt.Fprintf(w, "Updated cluster %s in %s. Members that already run need no restart.\n", cluster.ID, show.Text(c.dir))
 		reportRegionChanges(w, old, cluster)
+		if len(issued) > 0 {
+			fmt.Fprintf(w, "Issued certificates for %s.\n", strings.Join(issued, ", "))
+		}
 	}
-	fmt.Fprintln(w, "Copy that directory to the hosts, the secret to the servers' hosts only, and run:")
+	scheme, clients := "http", topology.ClientFile
+	if cluster.Secure {
+		scheme, clients = "https", fmt.Sprintf("%s, %s and %s", topology.ClientFile, topology.CAFile, topology.TokenFile)
+		fmt.Fprintf(w, "Back that directory up and keep it private. No host needs %s.\n", topology.CAKeyFile)
+	} else {
+		fmt.Fprintln(w, "It is insecure: whoever reaches its ports can read, write and administer it.")
+	}
+	fmt.Fprintln(w, "Copy each member's folder under servers/ or drives/ to its own host only, keeping the files' modes, and run:")
 	region := ""
-	for _, role := range roles {
+	for _, role := range cluster.Roles() {
 		if role.Region != region {
 			region = role.Region
 			fmt.Fprintf(w, "\n# %s\n", region)
 		}
-		fmt.Fprintf(w, "kkv %s --config %s  # %s\n", role.Command, shellWord(role.File), role.Addr)
+		where := role.Addr
+		if role.HTTP != "" {
+			where += ", " + scheme + "://" + role.HTTP
+		}
+		fmt.Fprintf(w, "kkv %s --config %s  # %s\n", role.Kind, shellWord(filepath.Join(role.Folder(c.dir), topology.ConfigFile)), where)
 	}
-	fmt.Fprintf(w, "\n# anywhere\nkkv status --config %s\n", shellWord(filepath.Join(c.dir, topology.ClientFile)))
+	c.reportHardware(w, cluster)
+	fmt.Fprintf(w, "\n# anywhere, with %s\nkkv status --config %s\n", clients, shellWord(filepath.Join(c.dir, topology.ClientFile)))
+}
+
+func (c *initCommand) reportHardware(w io.Writer, cluster *topology.Cluster) {
+	heading := "\n# here, before copying: trust each hardware drive, at its TLS port\n"
+	for _, site := range cluster.Regions {
+		for _, d := range site.Drives {
+			if cluster.Secure && !d.Software() {
+				fmt.Fprintf(w, "%skkv cert pin %s --dir %s  # %s\n", heading, shellWord(d.Addr), shellWord(c.dir), d.Name)
+				heading = ""
+			}
+		}
+	}
 }
 
 func reportRegionChanges(w io.Writer, old, cluster *topology.Cluster) {

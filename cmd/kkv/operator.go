@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/api"
 )
 
@@ -15,19 +16,23 @@ type operator struct {
 	*api.Caller
 	// regions starts with the one that answered last.
 	regions []string
+	// standings are the regions as the hello gave them.
+	standings []fsm.Region
+	token     string
 }
 
 // dial connects an operator.
 func (s *session) dial(ctx context.Context) (*operator, error) {
-	if err := s.findServers(); err != nil {
+	login, err := s.login()
+	if err != nil {
 		return nil, err
 	}
-	caller, hello, err := api.Dial(ctx, s.cluster, s.servers)
+	caller, hello, err := login.Dial(ctx, s.cluster, s.servers)
 	if err != nil {
 		return nil, err
 	}
 	s.closers = append(s.closers, caller.Close)
-	op := &operator{Caller: caller, regions: []string{hello.Region}}
+	op := &operator{Caller: caller, regions: []string{hello.Region}, standings: hello.Regions, token: login.Token}
 	for _, region := range hello.Regions {
 		if region.Name != hello.Region {
 			op.regions = append(op.regions, region.Name)

@@ -1,13 +1,20 @@
 package main
 
 import (
+	"bytes"
+	"fmt"
+	"io"
 	"log/slog"
+	"net"
 	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/kinetickv/kinetickv/internal/cli/show"
 	"github.com/kinetickv/kinetickv/internal/config"
+	"github.com/kinetickv/kinetickv/internal/pki"
+	"github.com/kinetickv/kinetickv/internal/topology"
 	"github.com/kinetickv/kinetickv/server"
 )
 
@@ -70,14 +77,79 @@ func requireFlags(flags *pflag.FlagSet, names ...string) error {
 	return nil
 }
 
-func addLogLevelFlag(cmd *cobra.Command, level *string) {
-	choiceFlag(cmd, level, "log-level", "", "the least that is logged", "info", "debug", "warn", "error")
+// roleFlags are what servers and drives have in common.
+type roleFlags struct {
+	tls                 pki.Files
+	insecure            bool
+	http                string
+	maxConnections      int
+	logLevel, logFormat string
 }
 
-// roleLogger logs to standard error. Standard output is kept for the line that says
+func (r *roleFlags) add(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringVar(&r.tls.CA, "tls-ca", "", "PEM `file` of the cluster's CA; with it, every port speaks only TLS")
+	flags.StringVar(&r.tls.Cert, "tls-cert", "", "PEM `file` of this member's certificate, reloaded when it changes")
+	flags.StringVar(&r.tls.Key, "tls-key", "", "PEM `file` of that certificate's key, which may be the same file")
+	flags.BoolVar(&r.insecure, "insecure", false, "without --tls-ca: listen off loopback all the same")
+	flags.StringVar(&r.http, "http", "", "`address` to bind for health checks and metrics, and a server's console (default: none)")
+	flags.IntVar(&r.maxConnections, "max-connections", 0, "most connections to accept at once (default: the built-in limit)")
+	config.MarkPath(flags, "tls-ca", "tls-cert", "tls-key")
+	r.logFormat = "text"
+	choiceFlag(cmd, &r.logLevel, "log-level", "", "the least that is logged", "info", "debug", "warn", "error")
+	choiceFlag(cmd, &r.logFormat, "log-format", "", "how log lines are written", "text", "json")
+}
+
+func (r *roleFlags) secure() bool { return r.tls.CA != "" }
+
+func (r *roleFlags) check(flags *pflag.FlagSet) error {
+	if r.http == topology.NoHTTP {
+		r.http = ""
+	}
+	_, _, badHTTP := net.SplitHostPort(r.http)
+	switch {
+	case (r.tls.Cert == "") != (r.tls.Key == ""):
+		return usageError("--tls-cert and --tls-key must be given together")
+	case r.secure() && r.tls.Cert == "":
+		return usageError("--tls-ca needs --tls-cert and --tls-key; kkv init and kkv cert issue write them")
+	case r.secure() && r.insecure:
+		return usageError("--insecure and --tls-ca contradict each other")
+	case r.http != "" && badHTTP != nil:
+		return usageError("--http %q is not host:port", r.http)
+	case r.maxConnections < 0:
+		return usageError("--max-connections cannot be negative")
+	}
+	return refuseZero(flags, "max-connections")
+}
+
+// logger logs to standard error. Standard output is kept for the line that says
 // that the role serves: kkv dev waits for it.
-func roleLogger(cmd *cobra.Command, name string) *slog.Logger {
+func (r *roleFlags) logger(cmd *cobra.Command) *slog.Logger {
 	var level slog.Level
-	_ = level.UnmarshalText([]byte(name)) // the flag has checked it
-	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
+	_ = level.UnmarshalText([]byte(r.logLevel)) // the flag has checked it
+	options := &slog.HandlerOptions{Level: level}
+	if r.logFormat == "json" {
+		return slog.New(slog.NewJSONHandler(jsonLines{cmd.ErrOrStderr()}, options))
+	}
+	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), options))
+}
+
+// jsonLines escapes the control characters that slog's JSON would pass to a terminal.
+// Each write is one record and its line end.
+type jsonLines struct{ io.Writer }
+
+func (w jsonLines) Write(line []byte) (int, error) {
+	_, err := fmt.Fprintf(w.Writer, "%s\n", show.JSON(bytes.TrimSpace(line)))
+	return len(line), err
+}
+
+// servingHTTP ends the line that says that the role serves.
+func (r *roleFlags) servingHTTP() string {
+	switch {
+	case r.http == "":
+		return ""
+	case r.secure():
+		return ", and on https://" + r.http
+	}
+	return ", and on http://" + r.http
 }

@@ -4,9 +4,14 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -14,6 +19,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/spf13/cobra"
 
 	"github.com/kinetickv/kinetickv/internal/dev"
 	"github.com/kinetickv/kinetickv/internal/drive"
@@ -79,20 +86,28 @@ func TestRolesRefuseWrongUsage(t *testing.T) {
 		"init --topology FILE --dir DIR --split-at 99%":   "split-at",
 		"init --topology FILE --dir DIR --dead-after 0":   "--dead-after cannot be 0",
 		"server --dir DIR": "--name is required",
-		"server --config OUT/servers/us-east-s1.yaml --name x":          `no server named "x"`,
-		"server --config OUT/servers/us-east-s1.yaml --advertise :7100": "--advertise",
-		"drive --dir DIR":                     "--listen is required",
-		"drive --dir DIR --listen nowhere":    "not host:port",
-		aDrive + "--count 2":                  "--count needs --capacity",
-		aDrive + "--count 3 --capacity 1M,1M": "lists 2 sizes",
-		aDrive + "--capacity lots":            "not a size",
-		aDrive + "--tls-cert FILE":            "together",
-		aDrive + "--join 127.0.0.1:1":         "--join needs --region",
-		"dev --dir DIR --regions 0":           "--regions cannot be 0",
-		"dev --dir DIR --regions 1000":        "regions is 1000",
-		"dev --dir DIR --drives 2":            "needs 3",
-		"dev --dir DIR folder":                "only --demo",
-		"dev --dir DIR --demo --regions 5":    "takes no --regions",
+		"server --config OUT/servers/us-east-s1/config.yaml --name x":          `no server named "x"`,
+		"server --config OUT/servers/us-east-s1/config.yaml --advertise :7100": "--advertise",
+		"server --config OUT/servers/us-east-s1/config.yaml --insecure":        "contradict",
+		"server --name us-east-s1 --dir DIR --cluster-file OUT/cluster.yaml":   "is secure, so",
+		"init --topology FILE --dir OUT --insecure":                            "cannot change",
+		"cert list --dir DIR": "kkv init did not write it",
+		"drive --config OUT/drives/us-east-d1/config.yaml --tls-listen 127.0.0.1:0": "no --tls-listen",
+		aDrive + "--tls-ca OUT/ca.pem":                                              "needs --tls-cert",
+		aDrive + "--http 9000":                                                      "not host:port",
+		aDrive + "--max-connections 0":                                              "cannot be 0",
+		"drive --dir DIR":                                                           "--listen is required",
+		"drive --dir DIR --listen nowhere":                                          "not host:port",
+		aDrive + "--count 2":                                                        "--count needs --capacity",
+		aDrive + "--count 3 --capacity 1M,1M":                                       "lists 2 sizes",
+		aDrive + "--capacity lots":                                                  "not a size",
+		aDrive + "--tls-cert FILE":                                                  "together",
+		aDrive + "--join 127.0.0.1:1":                                               "--join needs --region",
+		"dev --dir DIR --regions 0":                                                 "--regions cannot be 0",
+		"dev --dir DIR --regions 1000":                                              "regions is 1000",
+		"dev --dir DIR --drives 2":                                                  "needs 3",
+		"dev --dir DIR folder":                                                      "only --demo",
+		"dev --dir DIR --demo --regions 5":                                          "takes no --regions",
 	} {
 		args := strings.Fields(line)
 		for i := range args {
@@ -135,6 +150,55 @@ func TestLogicalDrives(t *testing.T) {
 	}
 }
 
+func TestDrivesStayOnLoopback(t *testing.T) {
+	const near, far = "127.0.0.1:1", ":1"
+	for _, d := range []driveCommand{
+		{cfg: drive.Config{Listen: far}},
+		{cfg: drive.Config{Listen: near, TLSListen: far}},
+		{cfg: drive.Config{Listen: near}, role: roleFlags{http: far}},
+	} {
+		if err := d.checkExposure(); exitCode(err) != exitUsage {
+			t.Errorf("%+v: %v", d, err)
+		}
+		insecure, secure := d, d
+		insecure.role.insecure, secure.role.tls.CA = true, "ca.pem"
+		check(t, errors.Join(insecure.checkExposure(), secure.checkExposure()))
+	}
+}
+
+func TestExposedSecretsAreRefused(t *testing.T) {
+	_, out := initExample(t)
+	for _, file := range []string{"servers/us-east-s1/secret", "servers/us-east-s2/tls.pem", "drives/us-east-d1/tls.pem"} {
+		path := filepath.Join(out, file)
+		check(t, os.Chmod(path, 0o640))
+		role, _, _ := strings.Cut(file, "s/")
+		shell{t: t}.fails(exitFailed, "chmod 600", role, "--config", filepath.Join(filepath.Dir(path), topology.ConfigFile))
+	}
+}
+
+func TestInsecureInit(t *testing.T) {
+	file, out := initExample(t, "--insecure")
+	shell{t: t}.mentions("It is insecure", "init", "--topology", file, "--dir", out)
+	shell{t: t}.fails(exitUsage, "no certificates", "cert", "list", "--dir", out)
+	for path, text := range filesOf(t, out) {
+		if strings.Contains(text, "tls-") || strings.HasSuffix(path, ".pem") || strings.Contains(text, "insecure:") != strings.HasSuffix(path, topology.ConfigFile) {
+			t.Errorf("%s holds\n%s", path, text)
+		}
+	}
+}
+
+func TestJSONLogsStayText(t *testing.T) {
+	const name = "a\x1b[2J\u009b2J\n"
+	var out bytes.Buffer
+	cmd := new(cobra.Command)
+	cmd.SetErr(&out)
+	(&roleFlags{logFormat: "json", logLevel: "info"}).logger(cmd).Info("seen", "name", name)
+	var line struct{ Name string }
+	if err := json.Unmarshal(out.Bytes(), &line); err != nil || line.Name != name || strings.IndexAny(out.String(), "\x1b\u009b\n") != out.Len()-1 {
+		t.Errorf("logged %q: %v", out.String(), err)
+	}
+}
+
 func TestDriveDirectoryIsGuarded(t *testing.T) {
 	args := []string{"drive", "--dir", t.TempDir(), "--listen=127.0.0.1:0", "--capacity=1MiB", "--memory=8MiB"}
 	serveRole(t, 1, args...)
@@ -145,7 +209,7 @@ func TestDriveDirectoryIsGuarded(t *testing.T) {
 	}
 }
 
-// TestInitFilesRunACluster follows docs/deploying.md.
+// TestInitFilesRunACluster follows docs/operations.md.
 func TestInitFilesRunACluster(t *testing.T) {
 	// A development cluster keeps its ports from other tests while its members are down.
 	lender, err := dev.Start(t.Context(), dev.Options{Dir: t.TempDir(), Regions: 1, Nodes: 1, Drives: 2, Policy: server.Policy{Backup: "deferred"}})
@@ -158,19 +222,30 @@ func TestInitFilesRunACluster(t *testing.T) {
 		t.Fatal("cannot free the ports")
 	}
 	home := t.TempDir()
-	file, out, moved := filepath.Join(home, "topology.yaml"), filepath.Join(home, "out"), filepath.Join(home, "moved")
-	text := fmt.Sprintf("regions: [{name: r, latitude: 0, longitude: 0, servers: [{name: s, addr: %q, gossip: %q}], drives: [{name: d, addr: %q, capacity: 8MiB}]}]", m[0].Addr, m[1].Addr, m[2].Addr)
+	file, out := filepath.Join(home, "topology.yaml"), filepath.Join(home, "out")
+	text := fmt.Sprintf("regions: [{name: r, latitude: 0, longitude: 0, servers: [{name: s, addr: %q, gossip: %q, http: %q}], drives: [{name: d, addr: %q, http: %q, capacity: 8MiB}]}]",
+		m[0].Addr, m[1].Addr, m[0].HTTP, m[2].Addr, m[2].HTTP)
 	if err := os.WriteFile(file, []byte(text), 0o644); err != nil {
 		t.Fatal(err)
 	}
-	if code, got := runRole(t, "init", "--topology", file, "--dir", out, "--backup=deferred"); code != exitOK || os.Rename(out, moved) != nil {
+	if code, got := runRole(t, "init", "--topology", file, "--dir", out, "--backup=deferred"); code != exitOK {
 		t.Fatal(got)
 	}
-	serveRole(t, 2, "drive", "--dir", t.TempDir(), "--listen=127.0.0.1:0", "--count=2", "--capacity=8MiB", "--memory=8MiB", "--join", m[0].Addr, "--region=r", "--name=late")
-	serveRole(t, 1, "drive", "--config", filepath.Join(moved, "drives", "d.yaml"))
-	serveRole(t, 1, "server", "--config", filepath.Join(moved, "servers", "s.yaml"), "--fast")
+	shell{t: t}.ok("cert", "issue", "late", "--host=127.0.0.1", "--dir", out)
+	// Each member gets its own folder, and nothing else.
+	copyOf := func(folder string) string {
+		there := filepath.Join(t.TempDir(), folder)
+		check(t, os.MkdirAll(there, 0o755))
+		for name, text := range filesOf(t, filepath.Join(out, folder)) {
+			check(t, os.WriteFile(filepath.Join(there, name), []byte(text), 0o600))
+		}
+		return "--config=" + filepath.Join(there, topology.ConfigFile)
+	}
+	serveRole(t, 2, "drive", copyOf("drives/late"), "--dir", t.TempDir(), "--listen=127.0.0.1:0", "--count=2", "--capacity=8MiB", "--memory=8MiB", "--join", m[0].Addr, "--region=r")
+	serveRole(t, 1, "drive", copyOf("drives/d"))
+	serveRole(t, 1, "server", copyOf("servers/s"), "--fast")
 
-	client := "--config=" + filepath.Join(moved, "client.yaml")
+	client := "--config=" + filepath.Join(out, "client.yaml")
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(50 * time.Millisecond) {
 		_, got := runRole(t, "drive", "list", client)
 		if strings.Contains(got, "late-1") && strings.Contains(got, "late-2") {
@@ -184,5 +259,17 @@ func TestInitFilesRunACluster(t *testing.T) {
 	}
 	if _, got := runRole(t, "get", "key", client); got != "value" {
 		t.Errorf("got %q", got)
+	}
+
+	// A monitor checks the host name, as members do not.
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM([]byte(filesOf(t, out)[topology.CAFile]))
+	monitor := http.Client{Timeout: testPatience, Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, DisableKeepAlives: true}}
+	for _, addr := range []string{m[0].HTTP, m[2].HTTP} {
+		reply, err := monitor.Get("https://" + addr + "/livez")
+		check(t, err)
+		if reply.Body.Close(); reply.StatusCode != http.StatusOK {
+			t.Errorf("%s answered %s", addr, reply.Status)
+		}
 	}
 }

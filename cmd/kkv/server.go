@@ -17,18 +17,21 @@ type serverCommand struct {
 	cfg                     server.Config
 	clusterFile, secretFile string
 	policy                  *policyFlags
-	logLevel                string
+	role                    roleFlags
+	// offline, if set, is run on the finished config in place of the server.
+	offline func(cmd *cobra.Command, args []string, cfg server.Config) error
 }
 
-func newServerCommand() *cobra.Command {
-	s := new(serverCommand)
+func newServerCommand() *cobra.Command { return new(serverCommand).command() }
+
+func (s *serverCommand) command() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "server",
 		Short: "Run a metadata server",
 		Long: `Run one metadata server of a cluster that "kkv init" laid out. Once all of a region's
 servers are up, they form its Raft group and enrol its drives by themselves.`,
-		Example: `  kkv server --config out/servers/us-east-s1.yaml
-  kkv server --name us-east-s1 --dir /var/lib/kkv --cluster-file /etc/kkv/cluster.yaml`,
+		Example: `  kkv server --config out/servers/us-east-s1/config.yaml
+  kkv server --config /etc/kkv/servers/us-east-s1/config.yaml --dir /var/lib/kkv --log-format json`,
 		Args: arguments(0, 0),
 		RunE: s.run,
 	}
@@ -44,21 +47,22 @@ servers are up, they form its Raft group and enrol its drives by themselves.`,
 	flags.BoolVar(&s.cfg.Fast, "fast", false, "use timeouts for loopback instead of a WAN, as kkv dev does")
 	config.MarkPath(flags, "dir", "cluster-file", "secret-file")
 	s.policy = addPolicyFlags(cmd)
-	addLogLevelFlag(cmd, &s.logLevel)
+	s.role.add(cmd)
 	return cmd
 }
 
-func (s *serverCommand) run(cmd *cobra.Command, _ []string) (err error) {
+func (s *serverCommand) run(cmd *cobra.Command, args []string) (err error) {
 	if err := requireFlags(cmd.Flags(), "name", "dir", "cluster-file"); err != nil {
 		return err
 	}
-	if err := cmp.Or(checkAdvertised("advertise", s.cfg.Advertise), checkAdvertised("gossip-advertise", s.cfg.GossipAdvertise)); err != nil {
+	if err := cmp.Or(s.role.check(cmd.Flags()), checkAdvertised("advertise", s.cfg.Advertise), checkAdvertised("gossip-advertise", s.cfg.GossipAdvertise)); err != nil {
 		return err
 	}
 	if s.cfg.Policy, err = s.policy.policy(); err != nil {
 		return err
 	}
-	s.cfg.Logger = roleLogger(cmd, s.logLevel)
+	s.cfg.Logger, s.cfg.HTTPListen, s.cfg.MaxConnections = s.role.logger(cmd), s.role.http, s.role.maxConnections
+	s.cfg.TLSCA, s.cfg.TLSCert, s.cfg.TLSKey, s.cfg.Insecure = s.role.tls.CA, s.role.tls.Cert, s.role.tls.Key, s.role.insecure
 	cluster, err := topology.Load(s.clusterFile, cmp.Or(s.secretFile, filepath.Join(filepath.Dir(s.clusterFile), topology.SecretFile)))
 	if err != nil {
 		return err
@@ -67,13 +71,21 @@ func (s *serverCommand) run(cmd *cobra.Command, _ []string) (err error) {
 	if !ok {
 		return usageError("%s has no server named %q", s.clusterFile, s.cfg.Name)
 	}
+	if cluster.Secure && !s.role.secure() {
+		return usageError("cluster %s is secure, so its servers need --tls-ca, --tls-cert and --tls-key", cluster.ID)
+	} else if s.role.tls.Cert != "" && !s.role.secure() {
+		return usageError("--tls-cert needs --tls-ca")
+	}
 	s.cfg.Cluster = cluster.ForServer()
+	if s.offline != nil {
+		return s.offline(cmd, args, s.cfg)
+	}
 	srv, err := server.Start(s.cfg)
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(cmd.OutOrStdout(), "serving on %s: server %s of region %s in cluster %s\n",
-		cmp.Or(s.cfg.Listen, s.cfg.Advertise, self.Addr), self.Name, region, cluster.ID)
+	fmt.Fprintf(cmd.OutOrStdout(), "serving on %s: server %s of region %s in cluster %s%s\n",
+		cmp.Or(s.cfg.Listen, s.cfg.Advertise, self.Addr), self.Name, region, cluster.ID, s.role.servingHTTP())
 	select {
 	case <-cmd.Context().Done():
 	case <-srv.Done():

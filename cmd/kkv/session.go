@@ -33,6 +33,7 @@ type session struct {
 	servers                  []string
 	cluster, region, table   string
 	consistency, keyEncoding string
+	ca, tokenFile            string
 	timeout                  config.Duration
 	deadline                 time.Time // of the latest step
 	wrote                    bool
@@ -65,6 +66,9 @@ func (s *session) addFlags() {
 	flags.StringSliceVar(&s.servers, "servers", nil, "`addresses` of metadata servers; one that answers is enough (default: from ./"+devClientFile+")")
 	flags.StringVar(&s.cluster, "cluster", "", "refuse servers whose cluster has another `id`")
 	flags.StringVar(&s.region, "region", "", "`name` of the region you are in (default: that of the first server to answer)")
+	flags.StringVar(&s.ca, "tls-ca", "", "PEM `file` of a secure cluster's CA")
+	flags.StringVar(&s.tokenFile, "token-file", "", "`file` with your credential's token (default: the token in "+tokenVariable+")")
+	config.MarkPath(flags, "tls-ca", "token-file")
 	flags.StringVar(&s.table, "table", client.DefaultTable, "`name` of the table")
 	flags.Var(&s.timeout, "timeout", "give up after this long")
 	choiceFlag(s.cmd, &s.consistency, "consistency", "", "strong reads ask a majority; nearest reads ask one drive and may be stale",
@@ -172,10 +176,11 @@ func checkHostPort(addr string) error {
 
 // open connects a client for data.
 func (s *session) open(ctx context.Context) (*client.Client, error) {
-	if err := s.findServers(); err != nil {
+	cfg, err := s.clientConfig()
+	if err != nil {
 		return nil, err
 	}
-	c, err := client.Open(ctx, client.Config{Servers: s.servers, Cluster: s.cluster, Region: s.region, Timeout: time.Duration(s.timeout)})
+	c, err := client.Open(ctx, cfg)
 	if err != nil {
 		return nil, err
 	}

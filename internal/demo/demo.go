@@ -41,6 +41,7 @@ type Options struct {
 	// Folder has the files to store. The default is generated records.
 	Folder   string
 	Standard bool
+	Secure   bool
 	Out      io.Writer
 }
 
@@ -74,7 +75,7 @@ func Run(ctx context.Context, o Options) (err error) {
 	d := &demo{out: o.Out}
 	d.say("Starting 3 regions, each with %d servers and %d drives of %s, as separate processes", dev.DefaultNodes, dev.DefaultDrives, amount(driveCapacity))
 	d.cluster, err = dev.Start(ctx, dev.Options{
-		Dir: o.Dir, Binary: o.Binary, Standard: o.Standard, DriveCapacity: driveCapacity,
+		Dir: o.Dir, Binary: o.Binary, Standard: o.Standard, Secure: o.Secure, DriveCapacity: driveCapacity,
 		Policy: server.Policy{DeadAfter: deadAfter, SplitAt: splitPercent / 100.0},
 	})
 	if err != nil {

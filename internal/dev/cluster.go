@@ -17,6 +17,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kinetickv/kinetickv/client"
+	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/topology"
 )
 
@@ -41,6 +42,7 @@ type Cluster struct {
 	ports   ports
 	layout  layout
 	plan    *topology.Cluster
+	login   api.Login // an admin's, if the cluster is secure
 	members []*member // one for each of the layout's seats
 }
 
@@ -82,6 +84,9 @@ func (c *Cluster) start(ctx context.Context) error {
 	if err := patiently(func() error { return l.reclaim(c.ports) }); err != nil {
 		return fmt.Errorf("the cluster in %s needs its ports back: %w", c.opts.Dir, err)
 	}
+	if err := l.addHTTP(c.ports); err != nil {
+		return err
+	}
 	for len(l.topology().Regions) < l.Regions {
 		if _, err := l.addRegion(c.ports); err != nil {
 			return err
@@ -100,7 +105,7 @@ func (c *Cluster) start(ctx context.Context) error {
 // adopt makes l the layout, on disk as well, and returns the members that it adds.
 // The caller holds c.mu, or has not shared c yet.
 func (c *Cluster) adopt(l layout) ([]*member, error) {
-	plan, err := topology.Plan(c.plan, l.topology(), topology.Settings{Policy: c.opts.Policy, NoJobRate: c.opts.NoJobRate})
+	plan, err := topology.Plan(c.plan, l.topology(), topology.Settings{Secure: l.Secure, Policy: c.opts.Policy, NoJobRate: c.opts.NoJobRate})
 	if err != nil {
 		return nil, ShapeError{err}
 	}
@@ -114,8 +119,13 @@ func (c *Cluster) adopt(l layout) ([]*member, error) {
 	if err := plan.Save(c.opts.Dir); err != nil {
 		return nil, err
 	}
-	c.layout, c.plan = l, plan
 	known := len(c.members)
+	if l.Secure {
+		if err := c.secure(l.Seats[known:]); err != nil {
+			return nil, err
+		}
+	}
+	c.layout, c.plan = l, plan
 	for _, s := range l.Seats[known:] {
 		c.members = append(c.members, c.newMember(s))
 	}
@@ -174,10 +184,15 @@ func (c *Cluster) describe() []Member {
 }
 
 // ClientConfig returns the settings of a client in a region, by default the first.
+// In a secure cluster it is an admin.
 func (c *Cluster) ClientConfig(region string) client.Config {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.plan.ForClient(region)
+	cfg := c.plan.ForClient(region)
+	if c.plan.Secure {
+		cfg.CA, cfg.Token = filepath.Join(c.opts.Dir, topology.CAFile), c.login.Token
+	}
+	return cfg
 }
 
 // grow changes a copy of the layout, adopts it, and starts the new members.

@@ -3,6 +3,7 @@ package dev
 import (
 	"errors"
 	"net"
+	"net/http"
 	"reflect"
 	"slices"
 	"strings"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/api"
+	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/server"
 )
 
@@ -111,7 +113,7 @@ func TestGrowAndComeBack(t *testing.T) {
 	must(t, c.Close())
 	refused(t, c.Restart("us-east-d1"), "closed")
 
-	for _, o := range []Options{{Regions: 3}, {Nodes: 3}, {Drives: 4}, {Ranges: 2}, {DriveCapacity: 1 << 20}, {Standard: true}} {
+	for _, o := range []Options{{Regions: 3}, {Nodes: 3}, {Drives: 4}, {Ranges: 2}, {DriveCapacity: 1 << 20}, {Standard: true}, {Secure: true}} {
 		o.Dir = dir
 		if _, err := Start(t.Context(), o); !errors.As(err, new(ShapeError)) {
 			t.Fatalf("%+v gave %v", o, err)
@@ -122,6 +124,38 @@ func TestGrowAndComeBack(t *testing.T) {
 		t.Errorf("the members %+v came back as %+v, with %+v", members, c.Members(), c.plan.Policy)
 	}
 	get(t, cfg, "key")
+}
+
+func TestSecureClusterGrowsAndComesBack(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	c := start(t, Options{Dir: dir, Regions: 1, Nodes: 1, Drives: 3, Secure: true})
+	cfg := c.ClientConfig("")
+	put(t, cfg, "key")
+	if _, _, err := api.Dial(t.Context(), cfg.Cluster, cfg.Servers); err == nil {
+		t.Error("a server answered without a login")
+	}
+	added, err := c.AddDrive("us-east")
+	must(t, err)
+	awaitDrive(t, c, added.Name)
+	region, err := c.AddRegion(t.Context())
+	must(t, err)
+	must(t, c.Close())
+
+	c = start(t, Options{Dir: dir})
+	get(t, cfg, "key")
+	get(t, c.ClientConfig(region), "key")
+	web := http.Client{Timeout: time.Minute}
+	for _, m := range c.Members() {
+		keys, err := pki.Load(pki.Files{CA: cfg.CA})
+		must(t, err)
+		web.Transport = &http.Transport{TLSClientConfig: keys.Client(pki.Role("kkv-" + m.Kind)), DisableKeepAlives: true}
+		reply, err := web.Get(m.URL("/livez"))
+		must(t, err)
+		if reply.Body.Close(); reply.StatusCode != http.StatusOK {
+			t.Errorf("%s answered %s", m.Name, reply.Status)
+		}
+	}
 }
 
 func TestDeferredBackupServes(t *testing.T) {

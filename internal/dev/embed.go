@@ -2,13 +2,17 @@ package dev
 
 import (
 	"context"
+	"errors"
 	"io"
 	"log/slog"
 	"os"
 	"sync"
 
 	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/drive"
+	"github.com/kinetickv/kinetickv/internal/drivehttp"
+	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/topology"
 	"github.com/kinetickv/kinetickv/server"
 )
@@ -16,22 +20,39 @@ import (
 // embed runs a member in this process, as its argv would in another.
 func embed(m *member, l layout, plan *topology.Cluster, logFile io.Writer) (*run, error) {
 	log := slog.New(slog.NewTextHandler(logFile, nil))
+	files := m.info.TLS
 	if m.seat.Kind == Server {
 		return embedServer(server.Config{
 			Name: m.seat.Name, Dir: m.info.Dir, Cluster: plan.ForServer(), Policy: server.Policy(plan.Policy), Fast: true, Logger: log,
+			HTTPListen: m.info.HTTP, TLSCA: files.CA, TLSCert: files.Cert, TLSKey: files.Key,
 		})
+	}
+	var login api.Login
+	web := drivehttp.Config{Listen: m.info.HTTP, Logger: log}
+	if l.Secure {
+		keys, err := pki.Load(files)
+		if err != nil {
+			return nil, err
+		}
+		login.TLS, web.TLS = keys.Client(pki.Server), keys.Server()
 	}
 	d, err := drive.Open(drive.Config{
 		Dir: m.info.Dir, Listen: m.info.Addr, Capacity: l.Capacity, Memory: driveMemory, Standard: l.Standard, Logger: log,
+		TLSCA: files.CA, TLSCert: files.Cert, TLSKey: files.Key,
 	})
 	if err != nil {
 		return nil, err
+	}
+	web.Drives = []*drive.Drive{d}
+	port, err := drivehttp.Start(web)
+	if err != nil {
+		return nil, errors.Join(err, d.Close())
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var joining sync.WaitGroup
 	if s := m.seat; s.Joins {
 		joining.Go(func() {
-			topology.Announce(ctx, plan.ForClient(s.Region).Servers, s.Region, fsm.Slot{Name: s.Name, Addr: m.info.Addr}, log)
+			topology.Announce(ctx, login, plan.ForClient(s.Region).Servers, s.Region, fsm.Slot{Name: s.Name, Addr: m.info.Addr}, log)
 		})
 	}
 	r := &run{pid: os.Getpid(), done: make(chan struct{})}
@@ -39,7 +60,7 @@ func embed(m *member, l layout, plan *topology.Cluster, logFile io.Writer) (*run
 		defer close(r.done)
 		cancel()
 		joining.Wait()
-		return d.Close()
+		return errors.Join(port.Close(), d.Close())
 	}
 	return r, nil
 }

@@ -31,6 +31,7 @@ type layout struct {
 	Ranges   int    `yaml:"ranges"`
 	Capacity int64  `yaml:"drive-capacity"`
 	Standard bool   `yaml:"standard"`
+	Secure   bool   `yaml:"secure,omitempty"`
 	Seats    []seat `yaml:"members"` // in the order in which they got their ports
 
 	// These say how new seats are made: see Options.
@@ -50,6 +51,8 @@ type seat struct {
 	// Listen and GossipListen are what it binds, if a proxy has Port and Gossip.
 	Listen       int `yaml:"listen,omitempty"`
 	GossipListen int `yaml:"gossip-listen,omitempty"`
+	// HTTP is never proxied. It is the last port that the seat was given.
+	HTTP int `yaml:"http,omitempty"`
 	// Joins marks a drive that announces itself, and is not in the topology.
 	Joins bool `yaml:"joins,omitempty"`
 }
@@ -77,7 +80,7 @@ func readLayout(o Options) (layout, error) {
 		return layout{
 			Format: layoutFormat, Regions: cmp.Or(o.Regions, DefaultRegions), Nodes: cmp.Or(o.Nodes, DefaultNodes),
 			Drives: cmp.Or(o.Drives, DefaultDrives), Ranges: o.Ranges,
-			Capacity: cmp.Or(o.DriveCapacity, DefaultCapacity), Standard: o.Standard,
+			Capacity: cmp.Or(o.DriveCapacity, DefaultCapacity), Standard: o.Standard, Secure: o.Secure,
 		}, nil
 	}
 	var l layout
@@ -88,7 +91,8 @@ func readLayout(o Options) (layout, error) {
 		return l, fmt.Errorf("%s is not a development cluster of format %d", path, layoutFormat)
 	}
 	err := cmp.Or(same("regions", l.Regions, o.Regions), same("nodes", l.Nodes, o.Nodes), same("drives", l.Drives, o.Drives),
-		same("ranges", l.Ranges, o.Ranges), same("drive-capacity", size(l.Capacity), size(o.DriveCapacity)), same("standard", l.Standard, o.Standard))
+		same("ranges", l.Ranges, o.Ranges), same("drive-capacity", size(l.Capacity), size(o.DriveCapacity)), same("standard", l.Standard, o.Standard),
+		same("secure", l.Secure, o.Secure))
 	if err != nil {
 		return l, ShapeError{fmt.Errorf("the cluster in %s %w; leave the flag out, or use another --dir", o.Dir, err)}
 	}
@@ -123,14 +127,13 @@ func (l layout) count(region, kind string) (n int) {
 // addSeat gives a new member its name and ports.
 func (l *layout) addSeat(p ports, region, kind string, joins bool) (err error) {
 	s := seat{Name: fmt.Sprintf("%s-%c%d", region, kind[0], l.count(region, kind)+1), Kind: kind, Region: region, Joins: joins}
-	var last seat
+	previous := 0
 	if len(l.Seats) > 0 {
-		last = l.Seats[len(l.Seats)-1]
+		previous = l.Seats[len(l.Seats)-1].HTTP
 	}
 	if l.host != nil {
 		s.Host = l.host(s.Name)
 	}
-	previous := cmp.Or(last.GossipListen, last.Listen, last.Gossip, last.Port)
 	take := func(port *int, wanted bool) {
 		if wanted && err == nil {
 			*port, err = p.after(previous)
@@ -141,6 +144,7 @@ func (l *layout) addSeat(p ports, region, kind string, joins bool) (err error) {
 	take(&s.Gossip, kind == Server)
 	take(&s.Listen, l.proxied)
 	take(&s.GossipListen, l.proxied && kind == Server)
+	take(&s.HTTP, true)
 	l.Seats = append(slices.Clip(l.Seats), s) // a copy of the layout keeps its own seats
 	return err
 }
@@ -162,7 +166,7 @@ func (l *layout) addRegion(p ports) (string, error) {
 // reclaim takes back the ports of an earlier run.
 func (l layout) reclaim(p ports) error {
 	for _, s := range l.Seats {
-		for _, port := range []int{s.Port, s.Gossip, s.Listen, s.GossipListen} {
+		for _, port := range []int{s.Port, s.Gossip, s.Listen, s.GossipListen, s.HTTP} {
 			if port == 0 {
 				continue
 			}
@@ -172,6 +176,20 @@ func (l layout) reclaim(p ports) error {
 			if err := probe(port); err != nil {
 				return fmt.Errorf("port %d of %s is taken, perhaps by a member that still runs: %w", port, s.Name, err)
 			}
+		}
+	}
+	return nil
+}
+
+// addHTTP gives a port to each seat of a directory that was made without them.
+func (l *layout) addHTTP(p ports) (err error) {
+	previous := 0
+	for i := range l.Seats {
+		if s := &l.Seats[i]; s.HTTP == 0 {
+			if s.HTTP, err = p.after(previous); err != nil {
+				return err
+			}
+			previous = s.HTTP
 		}
 	}
 	return nil
@@ -188,7 +206,7 @@ func (l layout) topology() topology.Topology {
 			switch {
 			case s.Region != c.region || s.Joins:
 			case s.Kind == Server:
-				r.Servers = append(r.Servers, topology.Server{Name: s.Name, Addr: s.addr(s.Port), Gossip: s.addr(s.Gossip)})
+				r.Servers = append(r.Servers, topology.Server{Name: s.Name, Addr: s.addr(s.Port), Gossip: s.addr(s.Gossip), HTTP: s.addr(s.HTTP)})
 			default:
 				r.Drives = append(r.Drives, topology.Drive{Name: s.Name, Addr: s.addr(s.Port)})
 			}

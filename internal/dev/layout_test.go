@@ -31,7 +31,7 @@ func TestClustersGetDistinctPorts(t *testing.T) {
 	seen := map[int]bool{}
 	for _, l := range layouts {
 		for _, s := range l.Seats {
-			for _, port := range []int{s.Port, s.Gossip} {
+			for _, port := range []int{s.Port, s.Gossip, s.HTTP} {
 				if port != 0 && (seen[port] || port <= lowestPort || port >= usualEphemeral || port == blockOf(port)) {
 					t.Errorf("%s got port %d", s.Name, port)
 				}
@@ -39,8 +39,28 @@ func TestClustersGetDistinctPorts(t *testing.T) {
 			}
 		}
 	}
-	if want := 12*5*12 + 1; len(seen) != want {
+	if want := 12*5*21 + 1; len(seen) != want {
 		t.Errorf("%d ports, want %d", len(seen), want)
+	}
+}
+
+func TestSeatsWithoutHTTPGetPorts(t *testing.T) {
+	p, l := ports{}, layout{Nodes: 1, Drives: 2}
+	defer p.release()
+	_, err := l.addRegion(p)
+	must(t, err)
+	for i := range l.Seats {
+		l.Seats[i].HTTP = 0
+	}
+	must(t, l.addHTTP(p))
+	_, err = l.addRegion(p)
+	must(t, err)
+	seen := map[int]bool{}
+	for _, s := range l.Seats {
+		seen[s.Port], seen[s.Gossip], seen[s.HTTP] = true, true, true
+	}
+	if want := 2*7 + 1; len(seen) != want {
+		t.Errorf("%d ports, want %d: %+v", len(seen), want, l.Seats)
 	}
 }
 

@@ -13,13 +13,14 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/topology"
 )
 
 // The kinds of member.
 const (
-	Server = "server"
-	Drive  = "drive"
+	Server = topology.ServerKind
+	Drive  = topology.DriveKind
 )
 
 // Member is an entry of members.json.
@@ -28,15 +29,26 @@ type Member struct {
 	Kind   string `json:"kind"`
 	Region string `json:"region"`
 	Addr   string `json:"addr"`
-	HTTP   string `json:"http"`
-	Dir    string `json:"dir"`
+	// HTTP is the host and port of its health checks and metrics: see URL.
+	HTTP string `json:"http"`
+	Dir  string `json:"dir"`
 	// PID is the process in which the cluster last started it.
 	PID int `json:"pid"`
 	// Argv starts a child process again. Without processes it is empty.
 	Argv []string `json:"argv"`
 	Log  string   `json:"log"`
+	// TLS is its CA, certificate and key, if the cluster is secure.
+	TLS pki.Files `json:"-"`
 	// Routes is what a proxy must forward, if the cluster is Proxied.
 	Routes []Route `json:"-"`
+}
+
+// URL returns the address of a path on the member's HTTP port.
+func (m Member) URL(path string) string {
+	if m.TLS.CA != "" {
+		return "https://" + m.HTTP + path
+	}
+	return "http://" + m.HTTP + path
 }
 
 // Route leads from the address that others dial to the one that a member binds.
@@ -79,9 +91,12 @@ func (r *run) ended() bool {
 
 func (c *Cluster) newMember(s seat) *member {
 	m := &member{seat: s, info: Member{
-		Name: s.Name, Kind: s.Kind, Region: s.Region, Addr: s.addr(s.Port), Argv: []string{},
+		Name: s.Name, Kind: s.Kind, Region: s.Region, Addr: s.addr(s.Port), HTTP: s.addr(s.HTTP), Argv: []string{},
 		Dir: filepath.Join(c.opts.Dir, "data", s.Name), Log: filepath.Join(c.opts.Dir, logDir, s.Name+".log"),
 	}}
+	if c.layout.Secure {
+		m.info.TLS = s.member().TLS(c.opts.Dir)
+	}
 	if s.Listen != 0 {
 		m.info.Routes = []Route{{From: m.info.Addr, To: s.addr(s.Listen)}}
 	}
@@ -95,7 +110,12 @@ func (c *Cluster) newMember(s seat) *member {
 }
 
 func (c *Cluster) argv(m *member) []string {
-	argv := []string{c.opts.Binary, m.seat.Kind, "--dir", m.info.Dir}
+	argv := []string{c.opts.Binary, m.seat.Kind, "--dir", m.info.Dir, "--http", m.info.HTTP}
+	if files := m.info.TLS; c.layout.Secure {
+		argv = append(argv, "--tls-ca", files.CA, "--tls-cert", files.Cert, "--tls-key", files.Key)
+	} else if m.seat.Host != "" {
+		argv = append(argv, "--insecure")
+	}
 	if m.seat.Kind == Server {
 		argv = append(argv, "--name", m.seat.Name, "--cluster-file", filepath.Join(c.opts.Dir, topology.ClusterFile), "--fast")
 		if s := m.seat; s.Listen != 0 {

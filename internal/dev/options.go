@@ -35,7 +35,9 @@ type Options struct {
 	DriveCapacity                  int64
 	// Standard drives offer no extensions.
 	Standard bool
-	Policy   server.Policy
+	// Secure runs the production set-up: a CA, TLS on every port, and credentials.
+	Secure bool
+	Policy server.Policy
 	// NoJobRate lifts a limit that an earlier run set.
 	NoJobRate bool
 	// Binary, if set, is the kkv that runs each member as a child process.

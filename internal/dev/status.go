@@ -32,7 +32,7 @@ func call[R any](ctx context.Context, c *Cluster, method api.Method[api.Header, 
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	cfg := c.ClientConfig("")
-	caller, hello, err := api.Dial(ctx, cfg.Cluster, cfg.Servers)
+	caller, hello, err := c.Login().Dial(ctx, cfg.Cluster, cfg.Servers)
 	if err != nil {
 		var none R
 		return none, err

@@ -19,11 +19,11 @@ const (
 )
 
 // Announce adds a drive that no topology lists to a region. It keeps trying until
-// the region accepts the drive or ctx ends.
-func Announce(ctx context.Context, servers []string, region string, slot fsm.Slot, log *slog.Logger) {
+// the region accepts the drive or ctx ends. The login is the drive's certificate.
+func Announce(ctx context.Context, login api.Login, servers []string, region string, slot fsm.Slot, log *slog.Logger) {
 	var logged string
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
-		info, err := announce(ctx, servers, region, slot)
+		info, err := announce(ctx, login, servers, region, slot)
 		switch {
 		case err == nil:
 			log.Info("joined", "region", region, "name", info.Name)
@@ -40,10 +40,10 @@ func Announce(ctx context.Context, servers []string, region string, slot fsm.Slo
 	}
 }
 
-func announce(ctx context.Context, servers []string, region string, slot fsm.Slot) (api.DriveInfo, error) {
+func announce(ctx context.Context, login api.Login, servers []string, region string, slot fsm.Slot) (api.DriveInfo, error) {
 	ctx, cancel := context.WithTimeout(ctx, announceTimeout)
 	defer cancel()
-	caller, hello, err := api.Dial(ctx, "", servers)
+	caller, hello, err := login.Dial(ctx, "", servers)
 	if err != nil {
 		return api.DriveInfo{}, err
 	}

@@ -40,7 +40,7 @@ func TestAnnounceRetriesUntilAccepted(t *testing.T) {
 	}()
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
-	Announce(ctx, []string{l.Addr().String()}, "a", slot, slog.New(slog.DiscardHandler))
+	Announce(ctx, api.Login{}, []string{l.Addr().String()}, "a", slot, slog.New(slog.DiscardHandler))
 	if calls.Load() != 3 || ctx.Err() != nil {
 		t.Errorf("it ended after %d calls, with %v", calls.Load(), ctx.Err())
 	}

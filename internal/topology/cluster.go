@@ -4,7 +4,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -16,6 +15,7 @@ import (
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/config"
+	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/rangetable"
 	"github.com/kinetickv/kinetickv/server"
 )
@@ -27,16 +27,15 @@ const (
 	ClientFile  = "client.yaml"
 )
 
-const (
-	format            = 1
-	maxSecretFileSize = 4096
-)
+const format = 1
 
 // Cluster is cluster.yaml with its secret. It is not changed once it is made.
 type Cluster struct {
 	Format   int    `yaml:"format"`
 	ID       string `yaml:"id"`
 	KeyLimit int    `yaml:"key-limit"`
+	// Secure means that it has a CA, and that every port wants TLS and a credential.
+	Secure bool `yaml:"secure,omitempty"`
 	// Policy is kept for the next Plan. Servers take theirs from their own flags.
 	Policy  Policy `yaml:"init-policy,omitempty"`
 	Regions []Site `yaml:"regions"` // by id
@@ -109,12 +108,8 @@ func checkFormat(path string) error {
 }
 
 func readSecret(path string) ([]byte, error) {
-	f, err := os.Open(path)
+	text, err := pki.ReadSecret(path)
 	if err != nil {
-		return nil, err
-	}
-	text, err := io.ReadAll(io.LimitReader(f, maxSecretFileSize))
-	if err := errors.Join(err, f.Close()); err != nil {
 		return nil, err
 	}
 	secret, err := hex.DecodeString(strings.TrimSpace(string(text)))

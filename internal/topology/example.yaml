@@ -10,12 +10,14 @@ regions:
     ranges: 1
     # Three servers survive the loss of one. Each also gossips, by TCP and UDP, on
     # the next port or at "gossip". "dir" defaults to OUT/data/NAME.
+    # Health checks, metrics and the console are at "http": by default the port of
+    # "addr" plus 1000, for software drives too. "http: off" leaves them out.
     servers:
-      - {name: us-east-s1, addr: "127.0.0.1:7100", gossip: "127.0.0.1:7101"}
+      - {name: us-east-s1, addr: "127.0.0.1:7100", gossip: "127.0.0.1:7101", http: "127.0.0.1:8100"}
       - {name: us-east-s2, addr: "127.0.0.1:7102"}
       - {name: us-east-s3, addr: "127.0.0.1:7104"}
     # A drive holds one copy of one range. The rest are spares, for splits and recovery.
-    # One with a "capacity" or a "dir" is a software drive, and gets a config file;
+    # One with a "capacity" or a "dir" is a software drive, and gets a folder of files;
     # a hardware drive needs only its name and address. Drives with the same "host"
     # fail together; it defaults to the host in the address.
     drives:

@@ -9,28 +9,85 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/config"
+	"github.com/kinetickv/kinetickv/internal/fleet"
+	"github.com/kinetickv/kinetickv/internal/pki"
 )
 
-// Save writes the secret, cluster.yaml and client.yaml, in that order, so that a
-// cluster is never found without its secret.
+// Save writes the secret, a secure cluster's CA and first token, cluster.yaml and
+// client.yaml, in that order, so that a cluster is never found without its keys.
 func (c *Cluster) Save(dir string) error {
+	steps := []func(string) error{c.saveSecret, c.saveCluster, c.saveClient}
+	if c.Secure {
+		steps = slices.Insert(steps, 1, c.saveAuthority, c.saveToken)
+	}
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
-	if err := c.saveSecret(dir); err != nil {
-		return err
+	for _, step := range steps {
+		if err := step(dir); err != nil {
+			return err
+		}
 	}
-	if err := WriteYAML(filepath.Join(dir, ClusterFile), "Written by kkv, for every server. Do not edit it.", c); err != nil {
-		return err
-	}
+	return nil
+}
+
+func (c *Cluster) saveCluster(dir string) error {
+	return WriteYAML(filepath.Join(dir, ClusterFile), "Written by kkv, for every server. Do not edit it.", c)
+}
+
+func (c *Cluster) saveClient(dir string) error {
 	cfg := c.ForClient("")
-	return WriteYAML(filepath.Join(dir, ClientFile), "For --config or KKV_CONFIG. Set region to where the client runs.", struct {
+	settings := struct {
 		Servers         []string
 		Cluster, Region string
-	}{cfg.Servers, cfg.Cluster, cfg.Region})
+		CA              string `yaml:"tls-ca,omitempty"`
+		Token           string `yaml:"token-file,omitempty"`
+	}{Servers: cfg.Servers, Cluster: cfg.Cluster, Region: cfg.Region}
+	if c.Secure {
+		settings.CA, settings.Token = CAFile, TokenFile
+	}
+	return WriteYAML(filepath.Join(dir, ClientFile), "For --config or KKV_CONFIG. Set region to where the client runs.", settings)
+}
+
+// AdminToken returns the token of the credential that a secure cluster starts with.
+func (c *Cluster) AdminToken() string { return fleet.Secret(c.secret).Token(fsm.FirstAdmin) }
+
+// saveToken leaves a file alone: whoever revoked the first token may have put another there.
+func (c *Cluster) saveToken(dir string) error {
+	path := filepath.Join(dir, TokenFile)
+	if exists(path) {
+		return nil
+	}
+	return WriteFile(path, []byte(c.AdminToken()+"\n"), 0o600)
+}
+
+// ReadToken returns the token in a file that only its owner can read.
+func ReadToken(path string) (string, error) {
+	if _, err := pki.ReadSecret(path); err != nil {
+		return "", err
+	}
+	text, err := config.ReadText(path) // as an editor may have saved it
+	if err != nil {
+		return "", err
+	}
+	words := strings.Fields(string(text))
+	if len(words) != 1 {
+		return "", fmt.Errorf("%s must hold one token, and nothing else", path)
+	}
+	return words[0], nil
+}
+
+// exists is also true if it cannot tell, so that nothing is replaced in doubt.
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return !errors.Is(err, fs.ErrNotExist)
 }
 
 // saveSecret never replaces a secret: it may be the only way into a cluster's drives.
@@ -44,44 +101,6 @@ func (c *Cluster) saveSecret(dir string) error {
 		return fmt.Errorf("%s is the secret of another cluster; restore its %s, or use a new directory", path, ClusterFile)
 	}
 	return err
-}
-
-// Role is a process to run: "kkv Command --config File", on the host of Addr.
-type Role struct {
-	Region, Command, Addr, File string
-}
-
-// SaveRoles writes a config file for each software drive and each server. Their
-// paths are relative to them, so dir can be copied to any place on any host.
-func (c *Cluster) SaveRoles(dir string) ([]Role, error) {
-	var roles []Role
-	var failure error
-	save := func(region, command, name, addr, data string, keys map[string]string) {
-		if keys["dir"] = cmp.Or(data, filepath.Join("data", name)); !filepath.IsAbs(keys["dir"]) && !strings.HasPrefix(data, "~/") {
-			keys["dir"] = filepath.Join("..", keys["dir"])
-		}
-		role := Role{region, command, addr, filepath.Join(dir, command+"s", name+".yaml")}
-		roles = append(roles, role)
-		failure = cmp.Or(failure, os.MkdirAll(filepath.Dir(role.File), 0o755),
-			WriteYAML(role.File, "For kkv "+command+" --config. Running kkv init again replaces this file.", keys))
-	}
-	for _, site := range c.Regions {
-		for _, d := range site.Drives {
-			keys := map[string]string{"listen": d.Addr}
-			if d.Capacity != "" {
-				keys["capacity"] = d.Capacity
-			}
-			if d.Capacity != "" || d.Dir != "" {
-				save(site.Name, "drive", d.Name, d.Addr, d.Dir, keys)
-			}
-		}
-		for _, s := range site.Servers {
-			keys := c.Policy.Flags()
-			keys["name"], keys["cluster-file"], keys["secret-file"] = s.Name, "../"+ClusterFile, "../"+SecretFile
-			save(site.Name, "server", s.Name, s.Addr, s.Dir, keys)
-		}
-	}
-	return roles, failure
 }
 
 // WriteYAML is WriteFile for a document under a one-line comment.

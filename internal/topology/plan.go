@@ -27,7 +27,9 @@ const (
 // has, or take the default.
 type Settings struct {
 	KeyLimit int
-	Policy   server.Policy
+	// Secure counts only for a new cluster.
+	Secure bool
+	Policy server.Policy
 	// NoJobRate lifts a limit that the cluster has.
 	NoJobRate bool
 }
@@ -43,7 +45,8 @@ func (s Settings) Check() error {
 // Plan returns the cluster that t describes: a new one if old is nil, and otherwise
 // old with t's members and its own founding facts.
 func Plan(old *Cluster, t Topology, s Settings) (*Cluster, error) {
-	if err := cmp.Or(t.check(), s.Check()); err != nil {
+	taken := claims{}
+	if err := cmp.Or(t.claim(taken), s.Check()); err != nil {
 		return nil, err
 	}
 	var c *Cluster
@@ -53,6 +56,7 @@ func Plan(old *Cluster, t Topology, s Settings) (*Cluster, error) {
 	} else if c, err = old.revise(t, s); err != nil {
 		return nil, err
 	}
+	c.assignHTTP(old, taken)
 	return c, c.checkDrives()
 }
 
@@ -65,7 +69,7 @@ func random(size int) []byte {
 func found(t Topology, s Settings) *Cluster {
 	c := &Cluster{
 		Format: format, ID: hex.EncodeToString(random(idSize)), secret: random(secretSize),
-		KeyLimit: cmp.Or(s.KeyLimit, server.DefaultKeyLimit), Policy: Policy(s.Policy),
+		KeyLimit: cmp.Or(s.KeyLimit, server.DefaultKeyLimit), Secure: s.Secure, Policy: Policy(s.Policy),
 	}
 	for i, r := range t.Regions {
 		site := newSite(r, uint16(i+1), nil)
@@ -80,7 +84,7 @@ func found(t Topology, s Settings) *Cluster {
 
 func newSite(r Region, id uint16, spans []Span) Site {
 	r.Ranges = 0 // the spans say it
-	r.Servers = slices.Clone(r.Servers)
+	r.Servers, r.Drives = slices.Clone(r.Servers), slices.Clone(r.Drives)
 	for i, s := range r.Servers {
 		r.Servers[i].Gossip = s.gossipAddr()
 	}
@@ -91,7 +95,7 @@ func (c *Cluster) revise(t Topology, s Settings) (*Cluster, error) {
 	if s.KeyLimit != 0 && s.KeyLimit != c.KeyLimit {
 		return nil, fmt.Errorf("cluster %s was founded with a key limit of %d, which cannot become %d", c.ID, c.KeyLimit, s.KeyLimit)
 	}
-	next := &Cluster{Format: format, ID: c.ID, secret: c.secret, KeyLimit: c.KeyLimit, Policy: Policy(s.Policy).or(c.Policy)}
+	next := &Cluster{Format: format, ID: c.ID, secret: c.secret, KeyLimit: c.KeyLimit, Secure: c.Secure, Policy: Policy(s.Policy).or(c.Policy)}
 	if s.NoJobRate {
 		next.Policy.JobRate = 0
 	}

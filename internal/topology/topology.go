@@ -49,6 +49,7 @@ type Server struct {
 	Name   string `yaml:"name"`
 	Addr   string `yaml:"addr"`
 	Gossip string `yaml:"gossip,omitempty"`
+	HTTP   string `yaml:"http,omitempty"`
 	Dir    string `yaml:"dir,omitempty"`
 }
 
@@ -57,9 +58,13 @@ type Drive struct {
 	Name     string `yaml:"name"`
 	Addr     string `yaml:"addr"`
 	Host     string `yaml:"host,omitempty"`
+	HTTP     string `yaml:"http,omitempty"`
 	Capacity string `yaml:"capacity,omitempty"`
 	Dir      string `yaml:"dir,omitempty"`
 }
+
+// Software reports whether kkv drive serves it.
+func (d Drive) Software() bool { return d.Capacity != "" || d.Dir != "" }
 
 // Read reads and checks a topology file.
 func Read(path string) (Topology, error) {
@@ -80,11 +85,13 @@ func (s Server) gossipAddr() string {
 	return cmp.Or(s.Gossip, net.JoinHostPort(host, strconv.Itoa(n+1)))
 }
 
-func (t Topology) check() error {
+func (t Topology) check() error { return t.claim(claims{}) }
+
+// claim checks the topology, and records its names and addresses in seen.
+func (t Topology) claim(seen claims) error {
 	if len(t.Regions) == 0 || len(t.Regions) > maxRegions {
 		return fmt.Errorf("there are %d regions, and must be from 1 to %d", len(t.Regions), maxRegions)
 	}
-	seen := claims{}
 	for _, r := range t.Regions {
 		if err := seen.name("region", r.Name); err != nil {
 			return err
@@ -125,16 +132,19 @@ func (r Region) check(seen claims) error {
 func (s Server) check(seen claims) error {
 	who := "server " + s.Name
 	return cmp.Or(seen.name("server", s.Name), seen.addr(who, s.Addr),
-		seen.addr("the gossip port of "+who, s.gossipAddr()), seen.dir(who, s.Addr, s.Dir))
+		seen.addr("the gossip port of "+who, s.gossipAddr()), seen.http(who, s.HTTP), seen.dir(who, s.Addr, s.Dir))
 }
 
 func (d Drive) check(seen claims) error {
 	who := "drive " + d.Name
-	if err := cmp.Or(seen.name("drive", d.Name), seen.addr(who, d.Addr), seen.dir(who, d.Addr, d.Dir)); err != nil {
+	if err := cmp.Or(seen.name("drive", d.Name), seen.addr(who, d.Addr), seen.http(who, d.HTTP), seen.dir(who, d.Addr, d.Dir)); err != nil {
 		return err
 	}
-	if _, err := netip.ParseAddr(d.Host); err != nil && d.Host != "" && !hostName.MatchString(d.Host) {
-		return fmt.Errorf("%s: host %q is neither a host name nor an IP address", who, d.Host)
+	if d.HTTP != "" && d.HTTP != NoHTTP && !d.Software() {
+		return fmt.Errorf("%s has an http address, but no dir or capacity to make it a software drive", who)
+	}
+	if err := CheckHost(d.Host); err != nil && d.Host != "" {
+		return fmt.Errorf("%s: %w", who, err)
 	}
 	if d.Capacity != "" {
 		if err := new(config.Size).Set(d.Capacity); err != nil {
@@ -183,6 +193,14 @@ func (c claims) dir(who, addr, dir string) error {
 func CheckName(kind, name string) error {
 	if !safeName.MatchString(name) {
 		return fmt.Errorf("%s name %q must be 1 to 63 letters, digits, '_', '.' and '-', and start with a letter or digit", kind, name)
+	}
+	return nil
+}
+
+// CheckHost reports what is wrong with a host's name or address.
+func CheckHost(host string) error {
+	if _, err := netip.ParseAddr(host); err != nil && !hostName.MatchString(host) {
+		return fmt.Errorf("host %q is neither a host name nor an IP address", host)
 	}
 	return nil
 }

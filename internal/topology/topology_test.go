@@ -73,6 +73,8 @@ func TestFaultsAreNamed(t *testing.T) {
 		{"127.0.0.1:7211", "127.0.0.1:0", "needs a port"},
 		{"127.0.0.1:7211", "127.0.0.1:07201", "by the gossip port of server eu-west-s1 and by drive eu-west-d1"},
 		{"127.0.0.1:7200", "127.0.0.1:65535", "the gossip port of server eu-west-s1"},
+		{"127.0.0.1:8100", "127.0.0.1:7102", "by the HTTP port of server us-east-s1 and by server us-east-s2"},
+		{"capacity: 1GiB}\n\n", "http: \"a.test:1\"}\n", "no dir or capacity"},
 		{"capacity: 1GiB", "capacity: lots", "drive us-east-d1: capacity"},
 		{"capacity: 1GiB", "dir: /mnt", `the directory "/mnt" on 127.0.0.1 is used twice`},
 		{Example, "", "there are 0 regions"},
@@ -209,15 +211,59 @@ func TestSecretIsPrivateAndNeverReplaced(t *testing.T) {
 func TestOnlySoftwareDrivesGetFiles(t *testing.T) {
 	dir, r := t.TempDir(), region('a', 3, 0)
 	r.Drives[0].Dir, r.Drives[1].Capacity = "/mnt/one", "1GiB"
-	roles, err := initialise(t, dir, of(r), Settings{Policy: server.Policy{Backup: "deferred"}}).SaveRoles(dir)
-	must(t, err)
-	want := []string{"dir: /mnt/one\nlisten: a.test:100\n", "capacity: 1GiB\ndir: ../data/a-d1\n", "backup: deferred\ncluster-file: ../cluster.yaml\n"}
+	c := initialise(t, dir, of(r), Settings{Policy: server.Policy{Backup: "deferred"}})
+	must(t, c.SaveRoles(dir))
+	roles := c.Roles()
+	want := []string{"dir: /mnt/one\nhttp: a.test:1100\n", "capacity: 1GiB\ndir: ../../data/a-d1\n", "backup: deferred\ncluster-file: cluster.yaml\n"}
 	if len(roles) != len(want) {
 		t.Fatalf("the roles are %v", roles)
 	}
 	for i, role := range roles {
-		if text, _ := os.ReadFile(role.File); !strings.Contains(string(text), want[i]) {
-			t.Errorf("%s lacks %q:\n%s", role.File, want[i], text)
+		if text, _ := os.ReadFile(filepath.Join(role.Folder(dir), ConfigFile)); !strings.Contains(string(text), want[i]) {
+			t.Errorf("%s lacks %q:\n%s", role.Name, want[i], text)
 		}
 	}
+}
+
+func TestDefaultHTTPPorts(t *testing.T) {
+	dir, r := t.TempDir(), region('a', 0, 0)
+	r.Servers[0].Addr = "a.test:7123"
+	r.Drives = []Drive{
+		{Name: "usual", Addr: "a.test:8123", Dir: "1"}, {Name: "high", Addr: "a.test:65000", Dir: "2"},
+		{Name: "none", Addr: "a.test:8125", Dir: "3", HTTP: NoHTTP},
+	}
+	ports := func() (list []string) {
+		for _, role := range initialise(t, dir, of(r), Settings{}).Roles() {
+			list = append(list, role.HTTP)
+		}
+		return list
+	}
+	want := []string{"a.test:9123", "a.test:1464", "", "a.test:10123"}
+	if got := ports(); !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+	r.Drives = append(r.Drives, Drive{Name: "new", Addr: "a.test:6123", Dir: "4"})
+	if got, want := ports(), slices.Insert(want, 3, "a.test:11123"); !slices.Equal(got, want) {
+		t.Errorf("with a new drive, got %q, want %q", got, want)
+	}
+}
+
+func TestAnAuthorityIsNeverPinned(t *testing.T) {
+	open := func() (*Issuer, Certificate) {
+		dir := t.TempDir()
+		initialise(t, dir, of(region('a', 3, 0)), Settings{Secure: true})
+		issuer, err := OpenIssuer(dir)
+		must(t, err)
+		list, err := issuer.List()
+		must(t, err)
+		return issuer, list[0]
+	}
+	ours, _ := open()
+	_, theirs := open()
+	_, err := ours.Pin(theirs)
+	refused(t, err, "shaped like a cluster's CA")
+	m := Member{ServerKind, "s"}
+	must(t, ours.Issue(m, nil))
+	_, err = ours.Pin(ours.held(m))
+	refused(t, err, "trusted already")
 }
