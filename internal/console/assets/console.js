@@ -116,6 +116,7 @@ function poll() {
   request?.abort();
   const mine = (request = new XMLHttpRequest());
   mine.open("GET", location.pathname + location.search);
+  mine.setRequestHeader("X-Requested-With", "XMLHttpRequest"); // a refusal then opens no login box
   mine.responseType = "document";
   mine.timeout = TIMEOUT_MS;
   mine.onload = mine.onerror = mine.ontimeout = () => {
