@@ -64,7 +64,7 @@ func initSmall(t *testing.T) (sh shell, dir string, again func(from, to string) 
 func TestHostsGetOnlyTheirOwn(t *testing.T) {
 	_, dir, _ := initSmall(t)
 	secret := map[string]bool{
-		"admin.token": true, "ca.key": true, "ca.pem": false, "client.yaml": false, "cluster.yaml": false, "secret": true,
+		"admin.token": true, "ca.key": true, "ca.pem": false, "client.yaml": false, "cluster.yaml": false, "members.txt": false, "secret": true,
 		"drives/d/ca.pem": false, "drives/d/config.yaml": false, "drives/d/tls.pem": true,
 		"servers/s/ca.pem": false, "servers/s/cluster.yaml": false, "servers/s/config.yaml": false, "servers/s/secret": true, "servers/s/tls.pem": true,
 	}
@@ -75,6 +75,9 @@ func TestHostsGetOnlyTheirOwn(t *testing.T) {
 	}
 	if !maps.Equal(private, secret) {
 		t.Errorf("the files, and whether they are private: %v", private)
+	}
+	if got := filesOf(t, dir)["members.txt"]; got != "drive d d.test\nserver s s.test\n" {
+		t.Errorf("the inventory is %q", got)
 	}
 	for m, role := range map[topology.Member]pki.Role{{Kind: "server", Name: "s"}: pki.Server, {Kind: "drive", Name: "d"}: pki.Drive} {
 		if keys, err := pki.Load(m.TLS(dir)); err != nil || keys.Role() != role {

@@ -15,7 +15,6 @@ import (
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/config"
-	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/rangetable"
 	"github.com/kinetickv/kinetickv/server"
 )
@@ -108,7 +107,7 @@ func checkFormat(path string) error {
 }
 
 func readSecret(path string) ([]byte, error) {
-	text, err := pki.ReadSecret(path)
+	text, err := readPrivate(path)
 	if err != nil {
 		return nil, err
 	}

@@ -70,10 +70,7 @@ func (c *Cluster) saveToken(dir string) error {
 
 // ReadToken returns the token in a file that only its owner can read.
 func ReadToken(path string) (string, error) {
-	if _, err := pki.ReadSecret(path); err != nil {
-		return "", err
-	}
-	text, err := config.ReadText(path) // as an editor may have saved it
+	text, err := readPrivate(path)
 	if err != nil {
 		return "", err
 	}
@@ -82,6 +79,16 @@ func ReadToken(path string) (string, error) {
 		return "", fmt.Errorf("%s must hold one token, and nothing else", path)
 	}
 	return words[0], nil
+}
+
+// readPrivate reads a secret however an editor saved it. A pipe is read only once.
+func readPrivate(path string) ([]byte, error) {
+	if info, err := os.Stat(path); err != nil || info.Mode().IsRegular() {
+		if _, err := pki.ReadSecret(path); err != nil {
+			return nil, err
+		}
+	}
+	return config.ReadText(path)
 }
 
 // exists is also true if it cannot tell, so that nothing is replaced in doubt.

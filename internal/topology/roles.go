@@ -2,6 +2,7 @@ package topology
 
 import (
 	"cmp"
+	"fmt"
 	"net"
 	"os"
 	"path/filepath"
@@ -15,8 +16,12 @@ const (
 	DriveKind  = "drive"
 )
 
-// ConfigFile is in each member's folder.
-const ConfigFile = "config.yaml"
+const (
+	// ConfigFile is in each member's folder.
+	ConfigFile = "config.yaml"
+	// inventoryFile has a line for each role, "KIND NAME HOST", for scripts that deploy them.
+	inventoryFile = "members.txt"
+)
 
 // Member names a process. Its folder has all that it needs, and no other's secrets.
 type Member struct{ Kind, Name string }
@@ -33,7 +38,7 @@ type Role struct {
 	keys map[string]string // of its config file
 }
 
-// Hosts returns the names by which others reach it.
+// Hosts returns the names by which others reach it, Addr's first.
 func (r Role) Hosts() (hosts []string) {
 	for _, addr := range []string{r.Addr, r.HTTP} {
 		if host, _, err := net.SplitHostPort(addr); err == nil && !slices.Contains(hosts, host) {
@@ -69,12 +74,14 @@ func (c *Cluster) Roles() (roles []Role) {
 // SaveRoles writes each role's folder, but for its certificates: see Issuer. Paths in
 // it are relative to it, so it can be copied to any place on any host.
 func (c *Cluster) SaveRoles(dir string) error {
+	var inventory []byte
 	for _, role := range c.Roles() {
 		if err := c.saveRole(role, role.Folder(dir)); err != nil {
 			return err
 		}
+		inventory = fmt.Appendln(inventory, role.Kind, role.Name, role.Hosts()[0])
 	}
-	return nil
+	return WriteFile(filepath.Join(dir, inventoryFile), inventory, 0o644)
 }
 
 func (c *Cluster) saveRole(r Role, folder string) error {

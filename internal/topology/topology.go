@@ -73,7 +73,7 @@ func Read(path string) (Topology, error) {
 		return t, err
 	}
 	if err := t.check(); err != nil {
-		return t, &config.Error{Source: path, Err: err}
+		return t, config.Locate(path, err)
 	}
 	return t, nil
 }
@@ -92,12 +92,12 @@ func (t Topology) claim(seen claims) error {
 	if len(t.Regions) == 0 || len(t.Regions) > maxRegions {
 		return fmt.Errorf("there are %d regions, and must be from 1 to %d", len(t.Regions), maxRegions)
 	}
-	for _, r := range t.Regions {
+	for i, r := range t.Regions {
 		if err := seen.name("region", r.Name); err != nil {
-			return err
+			return config.InItem("regions", i, err)
 		}
 		if err := r.check(seen); err != nil {
-			return fmt.Errorf("region %s: %w", r.Name, err)
+			return config.InItem("regions", i, fmt.Errorf("region %s: %w", r.Name, err))
 		}
 	}
 	return nil
@@ -116,14 +116,14 @@ func (r Region) check(seen claims) error {
 	case len(r.Servers) == 0:
 		return errors.New("it has no servers")
 	}
-	for _, s := range r.Servers {
+	for i, s := range r.Servers {
 		if err := s.check(seen); err != nil {
-			return err
+			return config.InItem("servers", i, err)
 		}
 	}
-	for _, d := range r.Drives {
+	for i, d := range r.Drives {
 		if err := d.check(seen); err != nil {
-			return err
+			return config.InItem("drives", i, err)
 		}
 	}
 	return nil

@@ -77,6 +77,7 @@ func TestFaultsAreNamed(t *testing.T) {
 		{"capacity: 1GiB}\n\n", "http: \"a.test:1\"}\n", "no dir or capacity"},
 		{"capacity: 1GiB", "capacity: lots", "drive us-east-d1: capacity"},
 		{"capacity: 1GiB", "dir: /mnt", `the directory "/mnt" on 127.0.0.1 is used twice`},
+		{"eu-west-d1,", "../d1,", fmt.Sprintf("topology.yaml:%d: ", 1+strings.Count(Example[:strings.Index(Example, "eu-west-d1,")], "\n"))},
 		{Example, "", "there are 0 regions"},
 	} {
 		path := filepath.Join(t.TempDir(), "topology.yaml")
@@ -222,6 +223,17 @@ func TestOnlySoftwareDrivesGetFiles(t *testing.T) {
 		if text, _ := os.ReadFile(filepath.Join(role.Folder(dir), ConfigFile)); !strings.Contains(string(text), want[i]) {
 			t.Errorf("%s lacks %q:\n%s", role.Name, want[i], text)
 		}
+	}
+}
+
+func TestTokenFromAPipe(t *testing.T) {
+	r, w, err := os.Pipe()
+	must(t, err)
+	defer r.Close()
+	fmt.Fprintln(w, "token")
+	must(t, w.Close())
+	if token, err := ReadToken(fmt.Sprint("/dev/fd/", r.Fd())); token != "token" {
+		t.Errorf("got %q, %v", token, err)
 	}
 }
 
