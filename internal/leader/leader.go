@@ -200,8 +200,22 @@ func (l *Leader) runJobs(s *fsm.State) {
 			ctx, cancel := context.WithCancel(l.tasks.ctx)
 			runner := &running{jobs.NewRunner(l, l.cfg.Settings, job.ID), cancel}
 			l.runners[job.ID] = runner
+			l.reweigh(s.OwnedRow(job.Span))
 			l.cfg.Log.Info("job running", "job", job.ID, "kind", job.Kind, "step", job.Step, "range", job.Span, "reason", job.Reason)
 			l.tasks.group.Go(func() { runner.Run(ctx) })
+		}
+	}
+}
+
+// reweigh has a row's drives in this region probed on the next pass, so that a new
+// job's progress is measured against what they hold now. The caller holds l.mu.
+func (l *Leader) reweigh(row *rangetable.Row) {
+	if row == nil {
+		return
+	}
+	for _, ref := range row.Drives {
+		if w := l.watches[ref.ID]; w != nil && w.failures == 0 {
+			w.due = time.Time{}
 		}
 	}
 }

@@ -30,6 +30,7 @@ func (l *Leader) Survey(servers []api.ServerInfo) api.Survey {
 		survey.Jobs = append(survey.Jobs, l.jobInfo(s, job))
 	}
 	survey.Problems, survey.Warnings = l.concerns(s, survey.Info)
+	survey.Demand = demand(s)
 	return survey
 }
 
@@ -77,17 +78,29 @@ func (l *Leader) jobInfo(s *fsm.State, job *fsm.Job) api.JobInfo {
 		status = runner.Status()
 	}
 	l.mu.Unlock()
-	total := float64(max(job.Bytes, 1))
-	if job.SplitAt != "" {
-		total /= 2
-	}
 	share := shares[job.Step]
 	return api.JobInfo{
 		Region: s.Region, ID: job.ID, Kind: job.Kind, Step: job.Step, Range: job.Span.String(), Reason: job.Reason,
-		Progress: share[0] + (share[1]-share[0])*min(float64(status.Progress.Walked)/total, 1),
+		Progress: share[0] + (share[1]-share[0])*l.walkedShare(s, job, status.Progress.Walked),
 		Copied:   status.Progress.Copied, Rate: status.Rate, RateLimit: l.cfg.Settings.Limit(job), Paused: job.Paused,
 		Waiting: status.Waiting, Outcome: job.Outcome, Started: job.Started, Ended: job.Ended,
 	}
+}
+
+// walkedShare estimates how much of a step is done. A job's own figure for the range
+// can be a probe older than the job, and the range can grow, so the latest counts too.
+func (l *Leader) walkedShare(s *fsm.State, job *fsm.Job, walked uint64) float64 {
+	total := job.Bytes
+	if row := s.OwnedRow(job.Span); row != nil && job.Ended == 0 {
+		total = max(total, l.View().Size(row))
+	}
+	if job.SplitAt != "" {
+		total /= 2
+	}
+	if total == 0 {
+		return 0
+	}
+	return min(float64(walked)/float64(total), 1)
 }
 
 // concerns says what is wrong, and what is only a risk, each with what to do.
