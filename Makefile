@@ -8,7 +8,7 @@ export CGO_ENABLED = 0
 
 # Packages with concurrent code whose tests stay within one process.
 RACE = ./client ./gossip ./kineticctl ./server ./internal/api ./internal/drive/... \
-       ./internal/console ./internal/fleet ./internal/pki ./internal/web ./internal/kinetic/... ./internal/rpc
+       ./internal/console ./internal/fleet ./internal/pki ./internal/web ./internal/drivehttp ./internal/kinetic/... ./internal/rpc
 
 .PHONY: build demo test test-race test-system test-teeth fuzz lint vet clean
 

@@ -29,7 +29,7 @@ var (
 	// table. All others need an admin, or if they are between servers, a server.
 	clientMethods = []string{
 		string(api.Hello), string(api.Lookup), string(api.Report), string(api.Pressure), string(api.Raise),
-		string(api.FenceCatalogue), string(api.Status), string(api.Ranges), string(api.Jobs), "safe_to_stop", "ready",
+		string(api.FenceCatalogue), string(api.Status), string(api.Ranges), string(api.Jobs), string(api.SafeToStop), string(api.Ready),
 	}
 	driveMethods = []string{string(api.Hello), string(api.DriveAdd)}
 )

@@ -53,6 +53,7 @@ func (s *Server) register() {
 	s.onOwner(api.RangeHand, fsm.Handover)
 
 	s.registerCredentials()
+	s.registerHealth()
 	s.registerMembership()
 	s.registerData()
 }

@@ -72,10 +72,11 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 condition failed,
 	root.SetFlagErrorFunc(explainFlagError)
 	root.SetVersionTemplate("kkv {{.Version}}\n")
 	root.SetHelpCommand(newHelpCommand())
-	addGroup(root, "Run a cluster:", newDevCommand(), newInitCommand(), newServerCommand(), withDriveAdmin(newDriveCommand()))
+	addGroup(root, "Run a cluster:", newDevCommand(), newInitCommand(), withServerAdmin(newServerCommand()), withDriveAdmin(newDriveCommand()))
 	addGroup(root, "Read and write:", newPutCommand(), newGetCommand(), newDelCommand(), newScanCommand(), newTableCommand(),
 		newExportCommand(), newImportCommand())
-	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newRegionCommand())
+	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newRegionCommand(),
+		newHealthCommand(), newCredentialCommand(), newCertCommand(), newSnapshotCommand())
 	root.AddCommand(newDrillCommand(), newSimCommand(), newVersionCommand())
 	return root
 }
