@@ -6,6 +6,7 @@ import (
 	"context"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -30,12 +31,26 @@ func pythonWithMsgpack(t *testing.T) string {
 	return ""
 }
 
-func TestPythonExample(t *testing.T) {
+func TestSystemPythonExample(t *testing.T) {
+	t.Run("plain", func(t *testing.T) { runPythonExample(t, false) })
+	t.Run("secure", func(t *testing.T) { runPythonExample(t, true) })
+}
+
+func runPythonExample(t *testing.T, secure bool) {
 	python := pythonWithMsgpack(t)
-	cluster := testutil.Cluster(t, dev.Options{Nodes: 1, Drives: 3, Binary: testutil.Binary(t)})
+	cluster := testutil.Cluster(t, dev.Options{Nodes: 1, Drives: 3, Secure: secure, Binary: testutil.Binary(t)})
+	cfg := cluster.ClientConfig("eu-west")
+	args := []string{"../examples/python/kkv.py", cfg.Servers[0]}
+	if secure {
+		token := filepath.Join(t.TempDir(), "token")
+		if err := os.WriteFile(token, []byte(cfg.Token+"\n"), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		args = append(args, cfg.CA, token)
+	}
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
-	out, err := exec.CommandContext(ctx, python, "../examples/python/kkv.py", cluster.ClientConfig("eu-west").Servers[0]).CombinedOutput()
+	out, err := exec.CommandContext(ctx, python, args...).CombinedOutput()
 	const want = "too late for snow\ncity/Dublin: rain\ncity/Mumbai: sunny\ncity/Washington: sunny\nafter the delete: not_found\n"
 	if err != nil || string(out) != want {
 		t.Fatalf("the example ended with %v, and printed:\n%s", err, out)

@@ -1,10 +1,13 @@
 #!/usr/bin/env python3
 """A small Kinetic KV client, and a tour of it. docs/protocol.md has the details.
 
-Usage: kkv.py HOST:PORT, with any server's address. It needs the msgpack package.
+Usage: kkv.py HOST:PORT [CA_FILE TOKEN_FILE], with any server's address. A secure
+cluster needs the two files. This needs the msgpack package.
 """
 
+import pathlib
 import socket
+import ssl
 import sys
 
 import msgpack
@@ -21,11 +24,16 @@ class Error(Exception):
 class Client:
     """One call at a time on one connection. After an OSError, make a new Client."""
 
-    def __init__(self, address, timeout=30):
+    def __init__(self, address, ca_file=None, token=None, timeout=30):
         host, _, port = address.rpartition(":")
-        self._socket = socket.create_connection((host.strip("[]"), int(port)), timeout)
+        host = host.strip("[]")
+        self._socket = socket.create_connection((host, int(port)), timeout)
         self._replies = msgpack.Unpacker(raw=False)
         self._id = 0
+        if ca_file is not None:
+            tls = ssl.create_default_context(cafile=ca_file)
+            self._socket = tls.wrap_socket(self._socket, server_hostname=host)
+            self.call("auth", token=token)
 
     def close(self):
         self._socket.close()
@@ -87,8 +95,11 @@ def tour(kv):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) == 2:
+        client = Client(sys.argv[1])
+    elif len(sys.argv) == 4:
+        client = Client(sys.argv[1], sys.argv[2], pathlib.Path(sys.argv[3]).read_text().strip())
+    else:
         sys.exit(__doc__)
-    client = Client(sys.argv[1])
     tour(client)
     client.close()
