@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/kinetickv/kinetickv/client"
+	"github.com/kinetickv/kinetickv/internal/pki"
 )
 
 func TestProcesses(t *testing.T) {
@@ -23,7 +24,8 @@ func TestProcesses(t *testing.T) {
 	if out, err := exec.Command("go", "build", "-buildvcs=false", "-o", binary, "../../cmd/kkv").CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
-	t.Run("API", func(t *testing.T) { testProcessAPI(t, binary) })
+	t.Run("API", func(t *testing.T) { testProcessAPI(t, binary, false) })
+	t.Run("secure", func(t *testing.T) { testProcessAPI(t, binary, true) })
 	t.Run("command", func(t *testing.T) { testCommand(t, binary) })
 }
 
@@ -35,9 +37,9 @@ func readMembers(t *testing.T, dir string) (members []Member) {
 	return members
 }
 
-func testProcessAPI(t *testing.T, binary string) {
+func testProcessAPI(t *testing.T, binary string, secure bool) {
 	t.Parallel()
-	c := start(t, Options{Dir: t.TempDir(), Regions: 1, Nodes: 1, Drives: 3, Binary: binary})
+	c := start(t, Options{Dir: t.TempDir(), Regions: 1, Nodes: 1, Drives: 3, Binary: binary, Secure: secure})
 	added, err := c.AddDrive("us-east")
 	must(t, err)
 	awaitDrive(t, c, added.Name)
@@ -50,6 +52,9 @@ func testProcessAPI(t *testing.T, binary string) {
 	squatter.Close()
 	must(t, c.Restart(added.Name))
 	members := c.Members()
+	for i := range members {
+		members[i].TLS = pki.Files{} // which members.json leaves to the argv
+	}
 	if members[4].PID == added.PID || !listens(added.Addr) || !reflect.DeepEqual(readMembers(t, c.Dir()), members) {
 		t.Errorf("after a restart of %+v there are %+v", added, members)
 	}
