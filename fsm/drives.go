@@ -39,10 +39,13 @@ const (
 	Holding
 	// Shelved drives belong to an evicted region: fenced, with their data left.
 	Shelved
+	// Held drives are not accounted for since a restore. They have no epoch to be
+	// fenced at, and are neither emptied nor lent.
+	Held
 )
 
 func (u Use) String() string {
-	return nameOf(int(u), "emptying", "spare", "reserved", "holding", "shelved")
+	return nameOf(int(u), "emptying", "spare", "reserved", "holding", "shelved", "held")
 }
 
 // Health is what a drive's own region has concluded about it. No other region
@@ -105,7 +108,7 @@ func (s *State) Drive(id rangetable.DriveID) *Drive {
 // putDrive stores d, or forgets it if nothing more can come of it.
 func (s *State) putDrive(d *Drive) {
 	i, known := s.driveIndex(d.ID)
-	unused := d.Use == Dirty || d.Use == Spare
+	unused := d.Use == Dirty || d.Use == Spare || (d.Use == Held && d.Health >= Dead && !s.named(d.ID))
 	switch {
 	case unused && (d.Health == Wiped || (d.Health == Dead && (d.Draining || s.replaced(d)))), d.Use == Spare && d.Draining:
 		if known {
@@ -175,6 +178,9 @@ func (s *State) enrol(c *Enrol) error {
 	i, ok := s.slotIndex(c.Name)
 	if !ok || c.WWN == "" {
 		return fmt.Errorf("%w: no drive is expected as %q", ErrStale, c.Name)
+	}
+	if s.Unsurveyed() {
+		return fmt.Errorf("%w: a restored region does not know yet which ids it has issued", ErrStale)
 	}
 	for _, d := range s.Drives {
 		if d.WWN == c.WWN && d.Health != Wiped {

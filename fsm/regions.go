@@ -40,8 +40,12 @@ type Region struct {
 	ID        uint16  `msgpack:"id"` // part of every epoch that it issues; never reused
 	Latitude  float64 `msgpack:"latitude"`
 	Longitude float64 `msgpack:"longitude"`
-	// Servers are where it was first reached. Gossip knows where they are now.
+	// Servers is its roster: only they may join its group. Gossip may know later addresses.
 	Servers []Server `msgpack:"servers"`
+	// Lineage rises when its group is rebuilt or restored, and Revision with each change
+	// to its roster. Only the region itself raises them, and the higher pair wins.
+	Lineage  uint64 `msgpack:"lineage,omitempty"`
+	Revision uint64 `msgpack:"revision,omitempty"`
 	// Group is random, and chosen when its Raft group forms. It keeps a region that
 	// was rebuilt from nothing from issuing rows over those that it has forgotten.
 	Group    uint64   `msgpack:"group,omitempty"`
@@ -57,6 +61,33 @@ type Server struct {
 
 // Gone reports whether the region has left the cluster, one way or the other.
 func (r Region) Gone() bool { return r.Standing >= Retired }
+
+// Server returns the roster's entry of that name.
+func (r Region) Server(name string) (Server, bool) {
+	if i := slices.IndexFunc(r.Servers, func(s Server) bool { return s.Name == name }); i >= 0 {
+		return r.Servers[i], true
+	}
+	return Server{}, false
+}
+
+// Without returns the next revision of r, whose roster lacks that server.
+func (r Region) Without(name string) Region {
+	r.Servers = slices.DeleteFunc(slices.Clone(r.Servers), func(s Server) bool { return s.Name == name })
+	r.Revision++
+	return r
+}
+
+// With returns the next revision of r, whose roster has that server at that address.
+func (r Region) With(server Server) Region {
+	r = r.Without(server.Name)
+	r.Servers = append(r.Servers, server)
+	slices.SortFunc(r.Servers, func(a, b Server) int { return strings.Compare(a.Name, b.Name) })
+	return r
+}
+
+func (r Region) revises(old Region) bool {
+	return cmp.Or(cmp.Compare(r.Lineage, old.Lineage), cmp.Compare(r.Revision, old.Revision)) > 0
+}
 
 func (s *State) regionIndex(name string) (int, bool) {
 	return slices.BinarySearchFunc(s.Regions, name, func(r Region, name string) int { return strings.Compare(r.Name, name) })
@@ -76,7 +107,7 @@ func (s *State) Standing(name string) Standing {
 	return region.Standing
 }
 
-// MergeRegions adds regions, and raises standings.
+// MergeRegions adds regions, raises standings, and takes later rosters.
 type MergeRegions struct {
 	Regions []Region `msgpack:"regions"`
 }
@@ -85,7 +116,7 @@ type MergeRegions struct {
 func (c MergeRegions) News(s *State) bool {
 	return slices.ContainsFunc(c.Regions, func(r Region) bool {
 		known, ok := s.FindRegion(r.Name)
-		return !ok || r.Standing > known.Standing || r.ID != known.ID || (r.Group != 0 && r.Group != known.Group)
+		return !ok || r.revises(known) || r.Standing > known.Standing || r.ID != known.ID || (r.Group != 0 && r.Group != known.Group)
 	})
 }
 
@@ -101,9 +132,12 @@ func (s *State) mergeRegions(regions []Region) error {
 		case !known:
 			s.Regions = slices.Insert(s.Regions, i, r)
 		case r.Group != 0 && s.Regions[i].Group != 0 && r.Group != s.Regions[i].Group:
-			return fmt.Errorf("%w: region %s has lost its servers' data and started afresh; evict it, and add it under a new name", ErrInvalid, r.Name)
+			return fmt.Errorf("%w: region %s has lost its servers' data and started afresh; restore it, or evict it and add it under a new name", ErrInvalid, r.Name)
 		}
 		s.Regions[i].Group = cmp.Or(s.Regions[i].Group, r.Group)
+		if r.revises(s.Regions[i]) {
+			s.Regions[i].Servers, s.Regions[i].Lineage, s.Regions[i].Revision = r.Servers, r.Lineage, r.Revision
+		}
 		if r.Standing > s.Regions[i].Standing {
 			s.Regions[i].Standing, s.Regions[i].Heir = r.Standing, r.Heir
 			if r.Standing == Evicted {
@@ -127,7 +161,7 @@ func (s *State) evicted(name string) {
 		}
 		return
 	}
-	s.Table, s.Jobs, s.Unplaced = rangetable.Table{}, nil, nil
+	s.Table, s.Jobs, s.Unplaced, s.Recovery = rangetable.Table{}, nil, nil, nil
 	clear(s.Ranges)
 	for _, d := range s.Drives {
 		shelved := *d

@@ -43,10 +43,13 @@ func (s *State) Accepts(row *rangetable.Row) bool {
 	if checkRow(row) != nil || s.Standing(row.Owner) == Evicted || s.Standing(s.Region) == Evicted || !s.Table.Supersedes(row) {
 		return false
 	}
+	if _, held := s.Withheld(row.Span); held {
+		return false
+	}
 	// This region forgets a row when it leaves it, so the table alone cannot tell
 	// that a row is old. The drives can.
 	for _, ref := range row.All() {
-		if d := s.Drive(ref.ID); d != nil && !ref.Lost && !d.serves(row) {
+		if d := s.Drive(ref.ID); d != nil && !ref.Lost && d.Use != Held && !d.serves(row) {
 			return false
 		}
 	}
@@ -162,6 +165,9 @@ type Adopt struct {
 }
 
 func (s *State) adopt(c *Adopt) error {
+	if s.Recovering() {
+		return fmt.Errorf("%w: region %s is recovering from a restore", ErrStale, s.Region)
+	}
 	for _, old := range c.Rows {
 		if err := checkRow(old); err != nil {
 			return err

@@ -31,6 +31,9 @@ func (snap Snapshot) Restore() (*State, error) {
 	if slices.Contains(s.Drives, nil) || slices.Contains(s.Jobs, nil) || slices.Contains(s.History, nil) || slices.Contains(snap.Ranges, nil) {
 		return nil, fmt.Errorf("%w: the snapshot has an empty entry", ErrInvalid)
 	}
+	if s.Recovery != nil && slices.Contains(s.Recovery.Hints, nil) {
+		return nil, fmt.Errorf("%w: the snapshot has an empty row", ErrInvalid)
+	}
 	s.Table, s.Ranges = rangetable.Table{}, make(map[rangetable.Key]*Range, len(snap.Ranges))
 	for _, row := range snap.Rows {
 		if err := checkRow(row); err != nil {

@@ -46,6 +46,8 @@ type State struct {
 	LastJob JobID                     `msgpack:"last_job"`
 	// Credentials are the whole cluster's, by id. See AllCredentials.
 	Credentials []Credential `msgpack:"credentials,omitempty"`
+	// Recovery is set from a restore until every span and drive is accounted for.
+	Recovery *Recovery `msgpack:"recovery,omitempty"`
 	// Table has the rows that involve this region.
 	Table rangetable.Table `msgpack:"-"`
 }
@@ -79,6 +81,9 @@ type Command struct {
 	Unseal     *Unseal     `msgpack:"unseal,omitempty"`
 	Abort      *Abort      `msgpack:"abort,omitempty"`
 	Pace       *Pace       `msgpack:"pace,omitempty"`
+
+	Settle *Settle `msgpack:"settle,omitempty"`
+	Forgo  *Forgo  `msgpack:"forgo,omitempty"`
 }
 
 // Apply returns the state after c, or s itself with the reason for refusing c.
@@ -156,6 +161,10 @@ func (s *State) dispatch(c Command) error {
 		return s.abort(c.Abort)
 	case c.Pace != nil:
 		return s.pace(c.Pace)
+	case c.Settle != nil:
+		return s.settle(c.Settle)
+	case c.Forgo != nil:
+		return s.forgo(c.Forgo)
 	}
 	return ErrUnknownCommand
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -34,7 +35,14 @@ const (
 // group is this node's seat in its region's Raft group.
 type group struct {
 	*machine
-	raft *raft.Raft
+	raft    *raft.Raft
+	lineage uint64
+
+	// seating orders changes to the roster and to Raft's list of servers.
+	seating sync.Mutex
+	// stopping means that the server is closing, and leaving that it is having itself removed.
+	stopping, leaving atomic.Bool
+	downloads         downloads
 
 	mu sync.Mutex
 	// missed has the followers whose heartbeats have been failing in this term.
@@ -77,15 +85,19 @@ func (s *Server) election() time.Duration { return 5 * s.heartbeat() }
 
 // startGroup starts Raft. With found, it first makes a group of this node alone.
 func (s *Server) startGroup(found bool) (*group, error) {
+	lineage, err := s.storage.readLineage()
+	if err != nil {
+		return nil, err
+	}
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.Logger = raft.ServerID(s.cfg.Name), raftLogger(s.log)
 	conf.HeartbeatTimeout, conf.ElectionTimeout, conf.LeaderLeaseTimeout = s.heartbeat(), s.heartbeat(), s.heartbeat()
 	conf.CommitTimeout, conf.BatchApplyCh = idleAppend, true
 	conf.SnapshotThreshold, conf.TrailingLogs, conf.ShutdownOnRemove = snapshotEntries, trailingEntries, false
 	transport := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
-		Stream: s.port, MaxPool: transportConns, Timeout: transportTimeout, Logger: conf.Logger, ServerAddressProvider: addresses{s},
+		Stream: lineageStream{s.port, s, lineage}, MaxPool: transportConns, Timeout: transportTimeout,
+		Logger: conf.Logger, ServerAddressProvider: addresses{s},
 	})
-	var err error
 	if found {
 		// Shortening the timeout later makes Raft look for a leader at once, and a
 		// founder has nobody to wait for.
@@ -93,7 +105,7 @@ func (s *Server) startGroup(found bool) (*group, error) {
 		alone := raft.Configuration{Servers: []raft.Server{{ID: conf.LocalID, Address: transport.LocalAddr()}}}
 		err = raft.BootstrapCluster(conf, s.disk, s.disk, s.storage.snapshots, transport, alone)
 	}
-	g := &group{machine: s.machine, missed: map[raft.ServerID]bool{}}
+	g := &group{machine: s.machine, lineage: lineage, missed: map[raft.ServerID]bool{}}
 	if err == nil {
 		g.raft, err = raft.NewRaft(conf, s.machine, s.disk, s.disk, s.storage.snapshots, transport)
 	}
@@ -117,7 +129,7 @@ func (a addresses) ServerAddr(id raft.ServerID) (raft.ServerAddress, error) {
 	if addr := a.s.addrOf(string(id)); addr != "" {
 		return raft.ServerAddress(addr), nil
 	}
-	return "", fmt.Errorf("server %s is in neither gossip nor the cluster file", id)
+	return "", fmt.Errorf("server %s is not in gossip, the cluster file or the roster", id)
 }
 
 // await gives a future a deadline, since some never end if Raft shuts down.

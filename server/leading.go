@@ -74,6 +74,11 @@ func (s *Server) runTerm(ctx context.Context, g *group, unwatched bool) {
 		Election: s.election(), Unwatched: unwatched, Servers: s.groupInfo, Owner: s.gossip.Owner, Tables: s.tableIDs, Log: s.log,
 	})
 	s.leader.Store(term)
+	var listed []string
+	for _, slot := range s.region.Drives {
+		listed = append(listed, slot.Addr)
+	}
+	term.Recover(ctx, listed)
 	<-ctx.Done()
 	s.leader.Store(nil)
 	term.Stop()
@@ -117,7 +122,7 @@ func (s *Server) drivesUnused(ctx context.Context) error {
 		asking.Go(func() error {
 			epoch, err := leader.Answers(ctx, s.driveAccess(), slot.Addr, "")
 			if err == nil && epoch != 0 {
-				return fmt.Errorf("drive %s is already in use by this cluster, so the region's servers have lost their data; restore it, or stop them and evict the region", slot.Name)
+				return fmt.Errorf("drive %s is already in use by this cluster, so the region's servers have lost their data; see `kkv snapshot restore`, or stop them and evict the region", slot.Name)
 			}
 			if err == nil || errors.Is(err, kineticctl.ErrDenied) { // as a new drive is
 				answered.Add(1)

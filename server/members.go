@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 	"time"
@@ -51,7 +52,8 @@ func (s *Server) runGossip() {
 
 // regions returns the cluster's regions, each server at its latest known address.
 func (s *Server) regions() []fsm.Region {
-	regions := slices.Clone(s.machine.State().Regions)
+	state := s.machine.State()
+	regions := slices.Clone(state.Regions)
 	if len(regions) == 0 {
 		regions = s.cfg.Cluster.regions()
 	}
@@ -59,7 +61,9 @@ func (s *Server) regions() []fsm.Region {
 	for i := range regions {
 		regions[i].Servers = slices.Clone(regions[i].Servers)
 		for _, member := range members {
-			if member.Region == regions[i].Name {
+			// A server that was removed may gossip on, so only an old roster is added to.
+			_, listed := regions[i].Server(member.Name)
+			if member.Region == regions[i].Name && (listed || state.Cluster == "" || state.Unsurveyed()) {
 				regions[i].Servers = withMember(regions[i].Servers, member)
 			}
 		}
@@ -76,18 +80,43 @@ func withMember(servers []fsm.Server, member gossip.Member) []fsm.Server {
 	return servers
 }
 
-// addrOf returns the address of one of this region's servers, or nothing.
-func (s *Server) addrOf(name string) string {
-	member, _ := s.gossip.Member(name)
-	if i := slices.IndexFunc(s.region.Servers, func(m Member) bool { return m.Name == name }); i >= 0 && !member.Alive {
-		return s.region.Servers[i].Addr
+// roster returns this server's region as its state has it. Only until the region is
+// founded does the cluster file say who belongs.
+func (s *Server) roster() fsm.Region {
+	if region, ok := s.machine.State().FindRegion(s.region.Name); ok {
+		return region
 	}
-	return member.Addr
+	return Cluster{Regions: []Region{s.region}}.regions()[0]
 }
 
-func (s *Server) inRegion(name string) bool {
+// addrOf returns the address of one of this region's servers, or nothing. The cluster
+// file comes before the roster, since it is how servers that have all moved meet again.
+func (s *Server) addrOf(name string) string {
 	member, _ := s.gossip.Member(name)
-	return member.Region == s.region.Name || slices.ContainsFunc(s.region.Servers, func(m Member) bool { return m.Name == name })
+	if member.Alive {
+		return member.Addr
+	}
+	if i := slices.IndexFunc(s.region.Servers, func(m Member) bool { return m.Name == name }); i >= 0 {
+		return s.region.Servers[i].Addr
+	}
+	listing, _ := s.roster().Server(name)
+	return cmp.Or(listing.Addr, member.Addr)
+}
+
+// fellows names the region's other servers that the cluster file or gossip knows of,
+// those that are known to be up first.
+func (s *Server) fellows() (names []string) {
+	for _, member := range s.gossip.Members() {
+		if member.Region == s.region.Name && member.Alive {
+			names = append(names, member.Name)
+		}
+	}
+	for _, member := range s.region.Servers {
+		if !slices.Contains(names, member.Name) {
+			names = append(names, member.Name)
+		}
+	}
+	return slices.DeleteFunc(names, func(name string) bool { return name == s.cfg.Name })
 }
 
 // serverInfo lists a region's servers as gossip sees them.
@@ -114,7 +143,7 @@ func (s *Server) groupInfo() []api.ServerInfo {
 		}
 		infos = append(infos, info)
 	}
-	for _, server := range s.region.Servers {
+	for _, server := range s.roster().Servers {
 		if _, seated := g.member(server.Name); !seated {
 			member, _ := s.gossip.Member(server.Name)
 			infos = append(infos, api.ServerInfo{Name: server.Name, Addr: server.Addr, Role: roleUnknown, Alive: member.Alive})

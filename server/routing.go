@@ -46,11 +46,23 @@ func (s *Server) lookup(ctx context.Context, args api.LookupArgs) (api.LookupRes
 			return fresher, nil
 		}
 	}
+	if why, held := s.withheld(args.Position); held && result.Row == nil {
+		return result, rpc.Errorf(rpc.CodeUnavailable, "region %s was restored, and holds this range back: %s", s.region.Name, why)
+	}
 	if result.Row == nil && !leading && s.machine.State().Cluster == "" {
 		// Another of the region's nodes may know more.
 		return result, rpc.Errorf(rpc.CodeUnavailable, "server %s has not caught up with region %s", s.cfg.Name, s.region.Name)
 	}
 	return result, nil
+}
+
+func (s *Server) withheld(p rangetable.Position) (why string, held bool) {
+	if r := s.machine.State().Recovery; r != nil {
+		if i := slices.IndexFunc(r.Unsettled, func(u fsm.Unsettled) bool { return p.In(u.Span) }); i >= 0 {
+			return r.Unsettled[i].Why, true
+		}
+	}
+	return "", false
 }
 
 // lookupHere finds an original here, a backup here, or else whom to ask.

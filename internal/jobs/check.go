@@ -180,7 +180,7 @@ func (c *Checker) resting(kind fsm.Kind, span rangetable.Span) bool {
 // retired reports whether a retiring region has nothing left.
 func (c *Checker) retired() bool {
 	inUse := func(d *fsm.Drive) bool { return d.Use == fsm.Holding || d.Use == fsm.Reserved }
-	return c.s.Standing(c.s.Region) == fsm.Retiring && len(c.s.Table.Rows())+len(c.s.Unplaced) == 0 && !slices.ContainsFunc(c.s.Drives, inUse)
+	return c.s.Standing(c.s.Region) == fsm.Retiring && !c.s.Recovering() && len(c.s.Table.Rows())+len(c.s.Unplaced) == 0 && !slices.ContainsFunc(c.s.Drives, inUse)
 }
 
 // afford reports whether the regions have these spares left, and notes the needs

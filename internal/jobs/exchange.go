@@ -160,6 +160,8 @@ func Report(s *fsm.State, owner string, observed func(rangetable.DriveID) Observ
 			}
 			if d := s.Drive(ref.ID); d != nil && d.Use == fsm.Holding {
 				add(d)
+			} else if d != nil && d.Use == fsm.Held {
+				report.Drives = append(report.Drives, api.DriveReport{ID: d.ID, Addr: d.Addr, Health: max(d.Health, fsm.Silent), Holding: true, Draining: d.Draining})
 			} else {
 				report.Drives = append(report.Drives, api.DriveReport{ID: ref.ID, Health: fsm.Wiped, Holding: true})
 			}

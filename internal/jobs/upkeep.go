@@ -26,6 +26,12 @@ func Fence(ctx context.Context, w World, s *fsm.State, d *fsm.Drive, at rangetab
 		return at, ErrWiped
 	}
 	ref := s.Ref(d)
+	// The label comes first, so that a drive can account for whatever it does next.
+	if d.Use == fsm.Holding {
+		if err := w.Label(ctx, &ref, at, s.Label(d)); err != nil {
+			return at, fmt.Errorf("labelling: %w", err)
+		}
+	}
 	// A drive leaves a purge's seal only once it has done its part: one tombstone left
 	// behind would beat a later create.
 	for _, row := range s.Table.Overlapping(d.Span) {

@@ -52,6 +52,8 @@ type World interface {
 	// Borrow fails with fsm.ErrNoSpare if the region has no drive to lend.
 	Borrow(ctx context.Context, region string, loan fsm.Reserve) (fsm.Target, error)
 	Admin(*rangetable.Drive) Admin
+	// Label stores a label on a drive that is at that epoch, unless it has no room.
+	Label(ctx context.Context, ref *rangetable.Drive, at rangetable.Epoch, label fsm.Label) error
 	// Tables reads the catalogue, linearizably. It gives the ids of the tables that
 	// exist, and for each whether it is being dropped.
 	Tables(ctx context.Context) (map[replica.TableID]bool, error)

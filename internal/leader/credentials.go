@@ -30,12 +30,13 @@ type grant struct {
 // aclsStale passes over a drive that a job is seeding: it serves no client yet, and
 // its ACLs have the job's pusher.
 func (l *Leader) aclsStale(d *fsm.Drive, w watch, credentials uint64) bool {
-	return l.cfg.Access.TLS != nil && d.Use != fsm.Reserved && (w.acls.again.IsZero() || w.acls.credentials != credentials)
+	return l.cfg.Access.TLS != nil && d.Use != fsm.Reserved && !l.State().Unsurveyed() && (w.acls.again.IsZero() || w.acls.credentials != credentials)
 }
 
 // refreshACLs writes the current credentials to a drive that may not have them.
 func (l *Leader) refreshACLs(ctx context.Context, d *fsm.Drive, ref *rangetable.Drive, at rangetable.Epoch) error {
-	if l.cfg.Access.TLS == nil {
+	// A restored list may lack revocations until the other regions have been heard.
+	if l.cfg.Access.TLS == nil || l.State().Unsurveyed() {
 		return nil
 	}
 	if d.Use == fsm.Reserved {
@@ -70,7 +71,7 @@ func (l *Leader) Credentials() api.CredentialsResult {
 	s := l.State()
 	result, digest := api.CredentialsResult{Credentials: s.AllCredentials()}, s.CredentialsDigest()
 	for _, d := range s.Drives {
-		if d.Health < fsm.Dead && l.aclsStale(d, l.watched(d.ID), digest) {
+		if d.Health < fsm.Dead && (s.Unsurveyed() || l.aclsStale(d, l.watched(d.ID), digest)) {
 			result.Behind = append(result.Behind, "drive "+d.Name)
 		}
 	}

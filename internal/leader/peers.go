@@ -3,6 +3,7 @@ package leader
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/kinetickv/kinetickv/fsm"
@@ -176,6 +177,9 @@ func (l *Leader) Canvass(ctx context.Context, args api.EvictArgs) (api.EvictResu
 	s, err := jobs.Absorb(ctx, l, args.Regions, nil)
 	if err != nil {
 		return api.EvictResult{}, err
+	}
+	if s.Recovering() { // the highest row may be one that it has yet to find
+		return api.EvictResult{}, fmt.Errorf("region %s has not finished recovering from a restore; see `kkv status`", s.Region)
 	}
 	return api.EvictResult{Regions: s.Regions, Rows: s.Table.Rows()}, nil
 }

@@ -84,6 +84,11 @@ func (l *leader) View() jobs.View {
 
 func (l *leader) Admin(ref *rangetable.Drive) jobs.Admin { return l.link(l.w.byWWN[ref.WWN]) }
 
+// Label stores nothing, since no simulated region loses its state.
+func (l *leader) Label(context.Context, *rangetable.Drive, rangetable.Epoch, fsm.Label) error {
+	return nil
+}
+
 func (l *leader) Tables(ctx context.Context) (map[replica.TableID]bool, error) {
 	l.w.sleep(ctx, l.transit(l.site))
 	tables := map[replica.TableID]bool{firstTable: false, secondTable: false}
