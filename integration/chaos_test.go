@@ -25,7 +25,15 @@ import (
 // runDrill injects each of the kinds once. The logs outlive a test that fails.
 func runDrill(t *testing.T, o drill.Options) *drill.Report {
 	t.Helper()
-	o.Binary, o.Out, o.MinFaults = testutil.Binary(t), t.Output(), len(o.Kinds)
+	var story strings.Builder
+	o.Binary, o.Out, o.MinFaults = testutil.Binary(t), &story, len(o.Kinds)
+	t.Cleanup(func() { // so that a failure comes before its story
+		if lines := strings.Split(strings.TrimSpace(story.String()), "\n"); testing.Verbose() {
+			t.Log(story.String())
+		} else if t.Failed() {
+			t.Logf("the drill's last lines:\n%s", strings.Join(lines[max(len(lines)-3*maxExplained, 0):], "\n"))
+		}
+	})
 	report, err := drill.Run(t.Context(), o)
 	if err != nil {
 		t.Fatal(err)
@@ -51,6 +59,8 @@ func passDrill(t *testing.T, o drill.Options) *drill.Report {
 }
 
 func TestChaosEveryFault(t *testing.T) {
+	t.Parallel()
+	awaitTurn(t)
 	proxies := chaos.NewProxies()
 	kinds := slices.DeleteFunc(chaos.Kinds(), func(k chaos.Kind) bool { return !proxies.Supports(k) })
 	report := passDrill(t, drill.Options{Seed: 1, Kinds: kinds, Pace: time.Second, Network: proxies})
@@ -62,13 +72,16 @@ func TestChaosEveryFault(t *testing.T) {
 }
 
 func TestChaosOnStandardDrives(t *testing.T) {
+	t.Parallel()
+	awaitTurn(t)
 	kinds := []chaos.Kind{chaos.KillLeader, chaos.CutRegion, chaos.WipeDrive, chaos.FlipValues}
 	passDrill(t, drill.Options{Seed: 2, Kinds: kinds, Pace: time.Second, Standard: true})
 }
 
 // A delete behind the drill's back looks just like a lost write.
 func TestChaosNoticesALostWrite(t *testing.T) {
-	t.Setenv("TMPDIR", t.TempDir())
+	t.Parallel()
+	awaitTurn(t)
 	report := runDrill(t, drill.Options{Kinds: []chaos.Kind{}, Meddle: func(ctx context.Context, rig *chaos.Rig) error {
 		ledger := testutil.Client(t, rig.Cluster, "").Table("ledger")
 		for item, err := range ledger.Scan(ctx, client.ScanOptions{KeysOnly: true}) {
@@ -80,6 +93,7 @@ func TestChaosNoticesALostWrite(t *testing.T) {
 		}
 		return errors.New("the ledger lacks entry-1")
 	}})
+	t.Cleanup(func() { _ = os.RemoveAll(report.Dir) })
 	if report.Verdict != drill.Failed || len(report.Violations) != 1 || !strings.Contains(report.Violations[0], "an acknowledged write was lost") {
 		t.Errorf("the drill %s, with the violations %q", report.Verdict, report.Violations)
 	}
@@ -89,6 +103,8 @@ func TestChaosNoticesALostWrite(t *testing.T) {
 }
 
 func TestChaosDrillCleansUpWhenInterrupted(t *testing.T) {
+	t.Parallel()
+	awaitTurn(t)
 	temp, page := t.TempDir(), filepath.Join(t.TempDir(), "drill.html")
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	defer cancel()

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"strconv"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -105,8 +104,8 @@ func TestCounterUnderFaults(t *testing.T) {
 		r.depose(usEast)
 		reached(7)
 		frozen := r.copyIn(apSouth, "0counter").Name
-		r.must(r.Signal(frozen, syscall.SIGSTOP))
+		r.must(r.freeze(frozen))
 		reached(8)
-		r.must(r.Signal(frozen, syscall.SIGCONT))
+		r.must(r.thaw(frozen))
 	})
 }

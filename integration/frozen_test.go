@@ -1,10 +1,12 @@
 package integration
 
 import (
+	"bytes"
 	"context"
+	"os"
+	"os/exec"
 	"runtime"
 	"sync/atomic"
-	"syscall"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
@@ -21,7 +23,7 @@ func TestPausedLeaderDoesNotVouchForOldRows(t *testing.T) {
 	current := api.LookupArgs{Current: true}
 	_, err := api.At(t.Context(), r.caller, paused.Addr, api.Lookup, current)
 	r.must(err)
-	r.must(r.Signal(paused.Name, syscall.SIGSTOP))
+	r.must(r.freeze(paused.Name))
 	r.await("another server leads", func() error { return unless(r.leader(usEast) != paused.Name, "it does not") })
 	r.await("the new leader can split", func() error {
 		_, err := jobCall(r, usEast, api.RangeSplit, api.RangeArgs{KeyArgs: api.KeyArgs{Key: "1"}, DryRun: true})
@@ -41,16 +43,37 @@ func TestPausedLeaderDoesNotVouchForOldRows(t *testing.T) {
 		})
 	}
 	r.await("the calls are out", func() error { return unless(started.Load() == askers, "not yet") })
-	r.must(r.Signal(paused.Name, syscall.SIGCONT))
+	r.must(r.thaw(paused.Name))
 	r.must(asking.Wait())
+}
+
+// inOwnProcess runs a test in a child process, and is true only there. A test that
+// weighs its process can so run beside others.
+func inOwnProcess(t *testing.T) bool {
+	t.Helper()
+	const marker = "KKV_TEST_ALONE"
+	if os.Getenv(marker) == t.Name() {
+		return true
+	}
+	t.Parallel()
+	awaitTurn(t)
+	cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=5m")
+	cmd.Env = append(os.Environ(), marker+"="+t.Name(), "KKV_TEST_BINARY="+testutil.Binary(t))
+	if out, err := cmd.CombinedOutput(); err != nil || bytes.Contains(out, []byte("no tests to run")) {
+		t.Fatalf("%v: %s", err, out)
+	}
+	return false
 }
 
 // Far more is written than the queue to one drive may hold.
 func TestFrozenDriveLeavesPendingWorkBounded(t *testing.T) {
+	if !inOwnProcess(t) {
+		return
+	}
 	const values, size, bound = 1500, 256 << 10, 200 << 20
 	r := newJobRig(t, dev.Options{Nodes: 1, Binary: testutil.Binary(t)})
 	r.load([]string{"0key"}, 1)
-	r.must(r.Signal(r.copyIn(usEast, "0").Name, syscall.SIGSTOP))
+	r.must(r.freeze(r.copyIn(usEast, "0").Name))
 	heap := func() int64 {
 		var stats runtime.MemStats
 		runtime.GC()

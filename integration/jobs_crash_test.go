@@ -4,7 +4,6 @@ import (
 	"errors"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -19,10 +18,11 @@ import (
 
 // These tests hold a move at each step. At the rate jobCrawl, seeding the base data
 // takes many seconds. The late keys sort before it, so once seeding has passed them
-// what is written there is left for the Copy step.
+// what is written there is left for the Copy step. At jobWalk for each new drive, the
+// rest of the seeding takes a second, and copying a late key four.
 const (
 	jobCrawl = 16 << 10
-	jobWalk  = 512 << 10
+	jobWalk  = 256 << 10
 	baseSize = 4 << 10
 )
 
@@ -32,15 +32,16 @@ var baseKeys, lateKeys = numbered("0k", 64), numbered("0!", 3)
 func (r *jobRig) seeding(job api.JobInfo) api.JobInfo {
 	r.t.Helper()
 	job = r.follow(job, func(j api.JobInfo) bool { return j.Step == fsm.Copy || (j.Step == fsm.Seed && j.Copied >= baseSize) })
-	r.must(unless(job.Step == fsm.Seed, "the job was not caught seeding: %+v", job))
+	r.must(unless(job.Step == fsm.Seed, "the job was not caught seeding: %s", brief(job)))
 	return job
 }
 
 // copying takes a move that is seeding to its Copy step, and holds it there.
-func (r *jobRig) copying(job api.JobInfo, rate uint64) {
+func (r *jobRig) copying(job api.JobInfo) {
 	r.t.Helper()
 	r.load(lateKeys, client.MaxValueSize)
-	r.limit(job, rate)
+	newDrives := map[fsm.Kind]uint64{fsm.Backup: 2, fsm.Split: 3}[job.Kind]
+	r.limit(job, jobWalk*max(newDrives, 1))
 	r.reach(job, fsm.Copy)
 	r.limit(job, jobCrawl)
 }
@@ -61,10 +62,10 @@ func (r *jobRig) deposeAt(job api.JobInfo, step fsm.Step) {
 }
 
 // deposeThroughMove kills a move's leader as it seeds and as it copies.
-func (r *jobRig) deposeThroughMove(job api.JobInfo, rate uint64) {
+func (r *jobRig) deposeThroughMove(job api.JobInfo) {
 	r.t.Helper()
 	r.deposeAt(r.seeding(job), fsm.Seed)
-	r.copying(r.seeding(job), rate)
+	r.copying(r.seeding(job))
 	r.deposeAt(job, fsm.Copy)
 	r.finish(job)
 	r.settle()
@@ -75,12 +76,13 @@ func (r *jobRig) deposeThroughMove(job api.JobInfo, rate uint64) {
 func (r *jobRig) deposeAtBorrow(lender string, order func() api.JobInfo) api.JobInfo {
 	r.t.Helper()
 	old := r.leader(usEast)
-	r.each(lender, dev.Server, func(name string) error { return r.Signal(name, syscall.SIGSTOP) })
+	r.each(lender, dev.Server, r.freeze)
 	job := order()
-	waits := slices.ContainsFunc(r.ownJobs(usEast), func(j api.JobInfo) bool { return j.ID == job.ID && j.Step == fsm.Borrow })
+	jobs := r.ownJobs(usEast)
+	job = jobs[slices.IndexFunc(jobs, func(j api.JobInfo) bool { return j.ID == job.ID })]
 	r.must(r.Kill(old))
-	r.each(lender, dev.Server, func(name string) error { return r.Signal(name, syscall.SIGCONT) })
-	r.must(unless(waits, "the job did not wait for its lender"))
+	r.each(lender, dev.Server, r.thaw)
+	r.must(unless(job.Step == fsm.Borrow, "the job did not wait for its lender: %s", brief(job)))
 	r.revive(old)
 	return job
 }
@@ -100,12 +102,19 @@ func successors(single bool) int {
 	return dev.DefaultNodes
 }
 
-func TestJobsLeaderKilledInRepairsAndSplits(t *testing.T) {
+// newCrashRig gives no silent drive up, however long a restart or an election takes.
+func newCrashRig(t *testing.T, standard bool) *jobRig {
+	t.Helper()
+	r := newJobRig(t, dev.Options{Binary: testutil.Binary(t), Nodes: successors(standard), DriveCapacity: 16 << 20, Standard: standard, Policy: server.Policy{
+		SplitAt: 0.4, DeadAfter: time.Hour, JobRate: jobCrawl, ScrubRate: jobCrawl,
+	}})
+	r.load(baseKeys, baseSize)
+	return r
+}
+
+func TestJobsLeaderKilledInRepairs(t *testing.T) {
 	withBothDrives(t, func(t *testing.T, standard bool) {
-		r := newJobRig(t, dev.Options{Binary: testutil.Binary(t), Nodes: successors(standard), DriveCapacity: 16 << 20, Standard: standard, Policy: server.Policy{
-			SplitAt: 0.4, DeadAfter: 3 * time.Second, JobRate: jobCrawl, ScrubRate: jobCrawl,
-		}})
-		r.load(baseKeys, baseSize)
+		r := newCrashRig(t, standard)
 
 		t.Log("scrub")
 		r.depose(r.reach(r.order(api.RangeScrub, "0", ""), fsm.Compare).Region)
@@ -119,32 +128,41 @@ func TestJobsLeaderKilledInRepairsAndSplits(t *testing.T) {
 		r.must(r.Kill(away.Name))
 		r.load(baseKeys, baseSize)
 		r.must(r.Restart(away.Name))
-		job := r.running(usEast, fsm.CatchUp)
+		job := r.awaitJob("the catch-up", func(j api.JobInfo) bool { // an election can set off others, with nothing to copy
+			return j.Region == usEast && j.Kind == fsm.CatchUp && j.Ended == 0 && j.Copied > 0
+		})
 		r.deposeAt(job, fsm.Compare)
 		r.finish(job)
 		r.settle()
 
 		t.Log("recover")
-		r.must(r.Kill(away.Name))
-		r.deposeThroughMove(r.running(usEast, fsm.Recover), jobWalk)
-		r.removeAll(lateKeys)
+		r.must(r.admin(away).Erase(t.Context(), r.secret.ErasePIN()))
+		r.await("the copy is lost", func() error { return unless(r.copyIn(euWest, "0").Lost, "not yet") })
+		r.deposeThroughMove(r.running(usEast, fsm.Recover))
+		r.checkTablesAgree()
+	})
+}
+
+func TestJobsLeaderKilledInDrainAndSplits(t *testing.T) {
+	withBothDrives(t, func(t *testing.T, standard bool) {
+		r := newCrashRig(t, standard)
 
 		t.Log("drain")
-		r.deposeThroughMove(r.drain(r.copyIn(usEast, "0")), jobWalk)
+		r.deposeThroughMove(r.drain(r.copyIn(usEast, "0")))
 		r.removeAll(lateKeys)
 
 		t.Log("split by an operator")
-		r.deposeThroughMove(r.deposeAtBorrow(apSouth, func() api.JobInfo { return r.order(api.RangeSplit, "0", "") }), 3*jobWalk)
+		r.deposeThroughMove(r.deposeAtBorrow(apSouth, func() api.JobInfo { return r.order(api.RangeSplit, "0", "") }))
 		r.must(unless(r.rangeAt("0").Row.Span.Start == "0", "the range was not split where the operator said"))
 
 		t.Log("split, while it measures a frozen drive")
 		bulk, frozen := numbered("a", 28), r.copyIn(euWest, "a")
 		r.load(bulk[:22], 256<<10)
-		r.must(r.Signal(frozen.Name, syscall.SIGSTOP))
+		r.must(r.freeze(frozen.Name))
 		r.load(bulk[22:], 256<<10)
-		job = r.running(euWest, fsm.Split)
+		job := r.running(euWest, fsm.Split)
 		r.deposeAt(job, fsm.Measure)
-		r.must(r.Signal(frozen.Name, syscall.SIGCONT))
+		r.must(r.thaw(frozen.Name))
 		r.finish(job)
 		r.settle()
 		r.checkTablesAgree()
@@ -155,7 +173,7 @@ func TestJobsLeaderKilledInRepairsAndSplits(t *testing.T) {
 func TestJobsLeaderKilledInBackupRebalanceAndHandover(t *testing.T) {
 	withBothDrives(t, func(t *testing.T, standard bool) {
 		r := newJobRig(t, dev.Options{Binary: testutil.Binary(t), Nodes: successors(standard), Regions: 2, Drives: 5, DriveCapacity: 16 << 20, Standard: standard, Policy: server.Policy{
-			Backup: "deferred", SplitAt: 0.25, JobRate: jobCrawl,
+			Backup: "deferred", SplitAt: 0.25, DeadAfter: time.Hour, JobRate: jobCrawl,
 		}})
 		bulk := numbered("1", 16)
 		r.load(baseKeys, baseSize)
@@ -164,7 +182,8 @@ func TestJobsLeaderKilledInBackupRebalanceAndHandover(t *testing.T) {
 		t.Log("backup")
 		job := r.running(usEast, fsm.Backup)
 		r.deposeAt(r.seeding(job), fsm.Seed)
-		r.copying(r.seeding(job), 6*jobWalk)
+		r.load(bulk, 100) // which has set off the backup, and need not be seeded at that size
+		r.copying(r.seeding(job))
 		r.deposeAt(job, fsm.Copy)
 		r.readBack(r.kv)
 		r.removeAll(bulk)
@@ -175,12 +194,12 @@ func TestJobsLeaderKilledInBackupRebalanceAndHandover(t *testing.T) {
 
 		t.Log("rebalance")
 		r.addRegion()
-		r.deposeThroughMove(r.running(usEast, fsm.Rebalance), jobWalk)
+		r.deposeThroughMove(r.running(usEast, fsm.Rebalance))
 		r.removeAll(lateKeys)
 
 		t.Log("handover")
 		heir := r.addRegion()
-		r.deposeThroughMove(r.deposeAtBorrow(heir, func() api.JobInfo { return r.order(api.RangeHand, "0", heir) }), jobWalk)
+		r.deposeThroughMove(r.deposeAtBorrow(heir, func() api.JobInfo { return r.order(api.RangeHand, "0", heir) }))
 		if row := r.rangeAt("0").Row; row.Owner != heir || !slices.Equal(slices.Compact(regionsOfRow(row)), regionsOfRow(row)) || len(row.Drives) != 3 {
 			t.Errorf("after a handover to %s the row is %+v", heir, row)
 		}
@@ -226,19 +245,19 @@ func TestJobsDriveKilledInMidCopy(t *testing.T) {
 			} else {
 				job = r.drain(source)
 			}
-			r.seeding(job)
+			job = r.seeding(job)
 			victim := source.Name
 			if c.target {
 				victim = r.drives(c.region, fsm.Reserved)[0].Name
 			}
 			if c.step == fsm.Copy {
-				r.copying(job, 2*jobWalk)
+				r.copying(job)
 			}
 			r.must(r.Kill(victim))
 			r.limit(job, noLimit)
 			job = r.follow(job, func(api.JobInfo) bool { return false })
 			if c.target && job.Step != fsm.Aborted {
-				t.Errorf("without its new drive the job ended as %+v", job)
+				t.Errorf("without its new drive the job ended so: %s", brief(job))
 			}
 			r.await("the cluster has made up for it", func() error {
 				return errors.Join(r.idle(), unless(c.kind == fsm.Split || r.copyIn(c.region, "0").ID != source.ID, "%s is not drained", source.Name))

@@ -18,7 +18,6 @@ func TestJobsPauseLimitAndCancel(t *testing.T) {
 	withBothDrives(t, func(t *testing.T, standard bool) {
 		r := newJobRig(t, dev.Options{Nodes: successors(standard), Drives: 4, Standard: standard, Policy: server.Policy{JobRate: jobCrawl}})
 		r.load(baseKeys, baseSize)
-		r.await("the leader has weighed the range", func() error { return unless(r.rangeAt("0").Used >= 64*baseSize, "not yet") })
 		stop := r.trickle("0t", euWest)
 		before, began := r.rangeAt("0").Row, time.Now()
 		now := func(job api.JobInfo) api.JobInfo { return r.follow(job, func(api.JobInfo) bool { return true }) }
@@ -48,7 +47,7 @@ func TestJobsPauseLimitAndCancel(t *testing.T) {
 			t.Log("cancelled at", step)
 			if step == fsm.Copy {
 				job = r.seeding(r.order(api.RangeSplit, "0", ""))
-				r.copying(job, 3*jobWalk)
+				r.copying(job)
 			}
 			r.control(job, api.JobControlArgs{Cancel: true})
 			job = r.reach(job, fsm.Aborted)
@@ -86,9 +85,10 @@ func TestJobsWithNoSpareDrive(t *testing.T) {
 		const capacity, size = 4 << 20, 32 << 10
 		r := newJobRig(t, dev.Options{Nodes: 1, Drives: 3, DriveCapacity: capacity, Standard: standard})
 		regions := []string{usEast, euWest, apSouth}
-		if warnings := r.status().Warnings; !mentions(warnings, "region "+euWest+" has no spare drive") {
-			t.Errorf("the warnings are %q", warnings)
-		}
+		r.await("status warns of it", func() error {
+			warnings := r.status().Warnings
+			return unless(mentions(warnings, "region "+euWest+" has no spare drive"), "the warnings are %q", warnings)
+		})
 		keys, stored := numbered("0", capacity/size+1), capacity/size*85/100
 		r.load(keys[:stored], size)
 		for _, region := range regions {

@@ -129,8 +129,9 @@ func TestJobsWipedDriveIsLostAndReused(t *testing.T) {
 
 func TestJobsOutageSetsOffNoRecovery(t *testing.T) {
 	t.Parallel()
-	const deadAfter = 3 * time.Second
-	r := newJobRig(t, dev.Options{Regions: 4, Nodes: 1, Drives: 5, Policy: server.Policy{DeadAfter: deadAfter}})
+	// Probes are a second apart, which blurs both ends of the moment between the drives.
+	const deadAfter, moment = 6 * time.Second, time.Second
+	r := newIdleRig(t, dev.Options{Regions: 4, Nodes: 1, Drives: 5, Policy: server.Policy{DeadAfter: deadAfter}})
 	r.load(baseKeys, baseSize)
 	stop := r.trickle("0t", euWest)
 
@@ -153,7 +154,7 @@ func TestJobsOutageSetsOffNoRecovery(t *testing.T) {
 	t.Log("they come back a moment apart")
 	r.must(r.Restart(silent[0].Name))
 	r.await("the first is up", func() error { return unless(r.drive(silent[0].Name).Health == "up", "not yet") })
-	r.stays(deadAfter/3, "nothing is recovered", r.noJobs(fsm.Recover))
+	r.stays(moment, "nothing is recovered", r.noJobs(fsm.Recover))
 	for _, d := range silent[1:] {
 		r.must(r.Restart(d.Name))
 	}
@@ -232,13 +233,13 @@ func TestJobsDamageIsNeitherSpreadNorHidden(t *testing.T) {
 		for _, ref := range r.rangeAt("0").Row.Drives {
 			r.rot(ref, baseKeys[6])
 		}
-		r.reach(r.order(api.RangeScrub, "0", ""), fsm.Done)
+		r.scrub("0")
 		r.awaitProblem("no sound one", "rewrite or delete")
 		if _, err := r.kv.Get(t.Context(), []byte(baseKeys[6])); !errors.Is(err, client.ErrCorrupt) {
 			t.Errorf("a key with no sound copy reads with error %v", err)
 		}
 		r.load(baseKeys[6:7], baseSize)
-		r.reach(r.order(api.RangeScrub, "0", ""), fsm.Done)
+		r.scrub("0")
 		r.settle()
 	})
 }

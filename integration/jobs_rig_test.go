@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -26,16 +27,22 @@ import (
 const (
 	// jobPatience bounds every wait for the cluster to do something by itself.
 	jobPatience = 60 * time.Second
-	// jobPoll is short enough to catch a step that lasts a second.
-	jobPoll = 25 * time.Millisecond
+	// jobPoll is the pause between two looks at a job.
+	jobPoll = 40 * time.Millisecond
 
 	// A development cluster's first regions. With up to five, usEast owns the keys
 	// that start with '0'.
 	usEast, euWest, apSouth, usWest, apNortheast = "us-east", "eu-west", "ap-south", "us-west", "ap-northeast"
 )
 
-// jobClusters bounds how many of these tests' clusters run at once.
-var jobClusters = make(chan struct{}, 4)
+// clusters bounds how many of this package's clusters are at work at once.
+var clusters = make(chan struct{}, 4)
+
+// awaitTurn waits until a test may run a cluster.
+func awaitTurn(t testing.TB) {
+	clusters <- struct{}{}
+	t.Cleanup(func() { <-clusters })
+}
 
 // jobRig is a cluster with an operator and a client. Its methods end the test on failure.
 type jobRig struct {
@@ -55,15 +62,20 @@ type jobRig struct {
 
 func newJobRig(t testing.TB, o dev.Options) *jobRig {
 	t.Helper()
-	jobClusters <- struct{}{}
-	t.Cleanup(func() { <-jobClusters })
+	awaitTurn(t)
+	return newIdleRig(t, o)
+}
+
+// newIdleRig takes no turn. It is for a cluster that spends its test waiting on timers.
+func newIdleRig(t testing.TB, o dev.Options) *jobRig {
+	t.Helper()
 	o.Ranges = cmp.Or(o.Ranges, 1)
 	r := &jobRig{Cluster: testutil.Cluster(t, o), t: t, desk: usEast, deferred: o.Policy.Backup == "deferred", alone: o.Nodes == 1}
 	plan, err := topology.Existing(r.Dir())
 	r.must(err)
 	r.secret, r.kv = plan.ForServer().Secret, testutil.Client(t, r.Cluster, "")
 	r.dial()
-	t.Cleanup(r.explainFailure)
+	t.Cleanup(func() { explainFailure(t, r.Cluster) })
 	return r
 }
 
@@ -86,23 +98,6 @@ func (r *jobRig) dial() {
 	r.t.Cleanup(caller.Close)
 }
 
-func (r *jobRig) explainFailure() {
-	if !r.t.Failed() {
-		return
-	}
-	jobs, _ := r.Jobs(context.Background())
-	for _, job := range jobs.Jobs {
-		r.t.Logf("job: %+v", job)
-	}
-	status, _ := r.Status(context.Background())
-	r.t.Logf("problems: %q; warnings: %q", status.Problems, status.Warnings)
-	for _, region := range status.Regions {
-		for _, d := range region.Drives {
-			r.t.Logf("drive: %s is %s and %s, with %d bytes %s", d.Name, d.Health, d.Use, d.Used, d.Error)
-		}
-	}
-}
-
 func (r *jobRig) must(err error) {
 	r.t.Helper()
 	if err != nil {
@@ -118,7 +113,7 @@ func (r *jobRig) await(what string, check func() error) {
 // stays checks that something remains true for a while.
 func (r *jobRig) stays(d time.Duration, what string, check func() error) {
 	r.t.Helper()
-	for end := time.Now().Add(d); time.Now().Before(end); time.Sleep(4 * jobPoll) {
+	for end := time.Now().Add(d); time.Now().Before(end); time.Sleep(3 * jobPoll) {
 		if err := check(); err != nil {
 			r.t.Fatalf("expected that %s: %v", what, err)
 		}
@@ -249,6 +244,23 @@ func (r *jobRig) each(region, kind string, do func(name string) error) {
 	}
 }
 
+// freeze returns once a member has stopped. A signal only asks for that: on a busy
+// machine the other threads go on serving until one of them takes it.
+func (r *jobRig) freeze(name string) error {
+	r.t.Helper()
+	if err := r.Signal(name, syscall.SIGSTOP); err != nil {
+		return err
+	}
+	r.await(name+" has stopped", func() error {
+		var status syscall.WaitStatus
+		pid, err := syscall.Wait4(r.member(name).PID, &status, syscall.WUNTRACED|syscall.WNOHANG, nil)
+		return errors.Join(err, unless(pid > 0 && status.Stopped(), "it has not"))
+	})
+	return nil
+}
+
+func (r *jobRig) thaw(name string) error { return r.Signal(name, syscall.SIGCONT) }
+
 func (r *jobRig) leader(region string) (name string) {
 	r.t.Helper()
 	r.await(region+" has a leader", func() error {
@@ -313,7 +325,7 @@ func (r *jobRig) follow(job api.JobInfo, test func(api.JobInfo) bool) api.JobInf
 func (r *jobRig) reach(job api.JobInfo, step fsm.Step) api.JobInfo {
 	r.t.Helper()
 	job = r.follow(job, func(j api.JobInfo) bool { return j.Step == step })
-	r.must(unless(job.Step == step, "the job was not seen at step %s: %+v", step, job))
+	r.must(unless(job.Step == step, "the job was not seen at step %s: %s", step, brief(job)))
 	return job
 }
 
@@ -351,6 +363,18 @@ func (r *jobRig) order(method api.Method[api.RangeArgs, api.Plan], key rangetabl
 		return err
 	})
 	return api.JobInfo{Region: plan.Region, ID: plan.Job}
+}
+
+// scrub has the range at a key scrubbed. A scrub gives way to a catch-up, which a
+// client's report of its writes can set off at any moment, and is then ordered again.
+func (r *jobRig) scrub(key rangetable.Key) {
+	r.t.Helper()
+	var job api.JobInfo
+	r.await("a scrub runs to its end", func() error {
+		job = r.follow(r.order(api.RangeScrub, key, ""), func(api.JobInfo) bool { return false })
+		return unless(!strings.HasPrefix(job.Outcome, "made way"), "%s", brief(job))
+	})
+	r.must(unless(job.Step == fsm.Done, "the scrub failed: %s", brief(job)))
 }
 
 // calm waits until the cluster is healthy and has no jobs. It lifts the rate limits

@@ -33,7 +33,7 @@ func (r *jobRig) readFrom(kv *client.Client, what string, check func() error) {
 func TestJobsCopiesFollowReaders(t *testing.T) {
 	withBothDrives(t, func(t *testing.T, standard bool) {
 		policy := map[bool]string{false: "optimal", true: "paper"}[standard]
-		r := newJobRig(t, dev.Options{Regions: 5, Nodes: 1, Drives: 4, Standard: standard, Policy: server.Policy{Placement: policy}})
+		r := newIdleRig(t, dev.Options{Regions: 5, Nodes: 1, Drives: 4, Standard: standard, Policy: server.Policy{Placement: policy}})
 		r.load(baseKeys, baseSize, client.WaitAll())
 		var readers *client.Client
 		for moves, region := range []string{apNortheast, usWest} {
@@ -182,7 +182,7 @@ func TestJobsEvictRegionInMidMove(t *testing.T) {
 		stop := r.run(jobTraffic{regions: []string{euWest}, keys: []string{"0t", "at", "\x90t", "\xf0t"}, size: 100, every: 100 * time.Millisecond})
 		evict := api.RegionEvictArgs{Lost: []string{usEast}}
 		jobRefused(r, euWest, api.RegionEvict, evict, "still answers")
-		r.copying(r.seeding(r.order(api.RangeSplit, "0", "")), 3*jobWalk)
+		r.copying(r.seeding(r.order(api.RangeSplit, "0", "")))
 		borrower := r.seeding(r.order(api.RangeSplit, "\x90", ""))
 		sleeper := testutil.Client(t, r.Cluster, usEast)
 		_, err := r.written.get(t.Context(), sleeper, baseKeys[0])

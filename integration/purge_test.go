@@ -11,10 +11,10 @@ import (
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/fsm"
-	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/dev"
 	"github.com/kinetickv/kinetickv/internal/testutil"
 	"github.com/kinetickv/kinetickv/internal/verify"
+	"github.com/kinetickv/kinetickv/kineticctl"
 	"github.com/kinetickv/kinetickv/server"
 )
 
@@ -61,16 +61,25 @@ func TestPurgeKeepsUpWithTenCapacitiesOfChurn(t *testing.T) {
 	const capacity, keySize, valueSize, perRound = 8 << 20, 3000, 5000, 500
 	r := newJobRig(t, dev.Options{Nodes: 1, DriveCapacity: capacity, Policy: server.Policy{PurgeAfter: time.Second}})
 	r.load([]string{"0kept"}, 100)
+	var drives []*kineticctl.Drive
+	for _, ref := range r.rangeAt("0").Row.Drives {
+		drives = append(drives, r.admin(ref))
+	}
 	rounds := 10*capacity/((keySize+valueSize)*perRound) + 1
 	for round := range rounds {
 		r.await("purging has made room for another round", func() error {
-			info := r.rangeAt("0")
-			return unless(info.Capacity > 0 && info.Used < capacity/4, "%d bytes are in use", info.Used)
+			var used uint64
+			for _, drive := range drives { // a leader's figures can be a whole round old
+				epoch, err := drive.ClusterVersion(t.Context())
+				now, failure := drive.Capacity(t.Context(), epoch)
+				if err := errors.Join(err, failure); err != nil {
+					return err
+				}
+				used = max(used, now.Used)
+			}
+			return unless(used < capacity/4, "%d bytes are in use", used)
 		})
 		r.churn(numbered(fmt.Sprintf("0%03d%s", round, strings.Repeat("k", keySize)), perRound), make([]byte, valueSize))
-		r.await("the drive's use is known", func() error {
-			return unless(r.rangeAt("0").Used > capacity/8 || r.rangeAt("0").Row.Purges > uint64(round), "it is not")
-		})
 	}
 	r.holdsRecords(1)
 	r.settle()
@@ -97,7 +106,7 @@ func TestPurgedKeysStayDeletedWhenAnOldDriveReturns(t *testing.T) {
 		r.await("the old drive is a spare", func() error {
 			return unless(r.drive(away.Name).Use == fsm.Spare.String(), "it is %+v", r.drive(away.Name))
 		})
-		r.finish(r.order(api.RangeScrub, "0", ""))
+		r.scrub("0")
 		r.holdsRecords(1)
 		// A create must not lose to anything that the purge left behind.
 		_, err = stale.Put(t.Context(), []byte(keys[1]), []byte("again"), client.IfAbsent())

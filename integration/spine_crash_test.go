@@ -58,6 +58,8 @@ func (w *spineWriter) check(t *testing.T, got map[string]string) {
 }
 
 func TestSpineSurvivesKillingEverything(t *testing.T) {
+	t.Parallel()
+	awaitTurn(t)
 	r := newSpineRig(t, dev.Options{Drives: 4})
 	_, err := r.client("").CreateTable(t.Context(), "kept", client.TableOptions{Hashed: true})
 	r.must(err)

@@ -16,6 +16,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/dev"
 	"github.com/kinetickv/kinetickv/internal/testutil"
+	"github.com/kinetickv/kinetickv/rangetable"
 	"github.com/kinetickv/kinetickv/server"
 )
 
@@ -29,11 +30,14 @@ type spineRig struct {
 	round int
 }
 
-// newSpineRig replaces no dead drive, so that what a test kills stays missing.
+// newSpineRig replaces no dead drive, so that what a test kills stays missing. Nor
+// does it purge: a range whose owner is killed under a purge's seal has to wait for it.
 func newSpineRig(t *testing.T, o dev.Options) *spineRig {
 	t.Helper()
-	o.Binary, o.Policy = testutil.Binary(t), server.Policy{DeadAfter: time.Hour}
-	return &spineRig{Cluster: testutil.Cluster(t, o), t: t, want: map[string]string{}}
+	o.Binary, o.Policy = testutil.Binary(t), server.Policy{DeadAfter: time.Hour, PurgeAfter: time.Hour}
+	r := &spineRig{Cluster: testutil.Cluster(t, o), t: t, want: map[string]string{}}
+	t.Cleanup(func() { explainFailure(t, r.Cluster) })
+	return r
 }
 
 func (r *spineRig) must(err error) {
@@ -75,7 +79,23 @@ func (r *spineRig) await(what string, good func(api.StatusResult) bool) (status 
 
 func (r *spineRig) awaitHealth() api.StatusResult {
 	r.t.Helper()
-	return r.await("the cluster is healthy", func(s api.StatusResult) bool { return s.Healthy })
+	return r.await("the cluster is healthy and idle", func(s api.StatusResult) bool { return s.Healthy && s.Jobs == 0 })
+}
+
+// epochs returns every range's, once no job is left to change them.
+func (r *spineRig) epochs() (epochs []rangetable.Epoch) {
+	r.t.Helper()
+	r.awaitHealth()
+	cfg := r.ClientConfig("")
+	caller, hello, err := api.Dial(r.t.Context(), cfg.Cluster, cfg.Servers)
+	r.must(err)
+	defer caller.Close()
+	result, err := api.Ask(r.t.Context(), caller, hello.Region, api.Ranges, api.Header{})
+	r.must(err)
+	for _, info := range result.Ranges {
+		epochs = append(epochs, info.Row.Epoch)
+	}
+	return epochs
 }
 
 // spineKey spreads sixteen numbers over the whole routing space.

@@ -2,16 +2,20 @@ package integration
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/dev"
+	"github.com/kinetickv/kinetickv/internal/testutil"
 )
 
 // The failures follow each other in one cluster, so each also tests the recovery
 // from the one before.
 func TestSpineServesThroughFailures(t *testing.T) {
+	t.Parallel()
+	awaitTurn(t)
 	const home, other, third = "us-east", "eu-west", "ap-south"
 	r := newSpineRig(t, dev.Options{Drives: 4})
 	near, far := r.client(home), r.client(other)
@@ -53,8 +57,14 @@ func TestSpineServesThroughFailures(t *testing.T) {
 		})
 	})
 
-	// A client's rows are only as new as its last use of them.
-	r.exercise(near, far)
+	// A client's rows are only as new as its last use of them, and the catch-ups after
+	// a region's return change them.
+	testutil.Eventually(t, spinePatience, "the clients have used rows that still stand", func() error {
+		before := r.epochs()
+		r.exercise(near, far)
+		after := r.epochs()
+		return unless(slices.Equal(before, after), "the epochs went from %v to %v", before, after)
+	})
 	without("any server", func(m dev.Member) bool { return m.Kind == dev.Server }, func() {
 		if _, err := r.Status(t.Context()); err == nil {
 			t.Error("a server still answers")
@@ -68,6 +78,8 @@ func TestSpineServesThroughFailures(t *testing.T) {
 }
 
 func TestSpineRegionCounts(t *testing.T) {
+	t.Parallel()
+	awaitTurn(t)
 	for _, regions := range []int{1, 2, 5} {
 		t.Run(fmt.Sprint(regions), func(t *testing.T) {
 			r := newSpineRig(t, dev.Options{Regions: regions, Nodes: 1, Drives: 4})
