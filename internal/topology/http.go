@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	// NoHTTP, as a member's http, gives it no such port.
+	// NoHTTP is the http of a member that is to have no such port.
 	NoHTTP = "off"
 	// httpStride keeps default HTTP ports clear of gossip and of a host's consecutive drives.
 	httpStride = 1000

@@ -77,7 +77,7 @@ func TestFaultsAreNamed(t *testing.T) {
 		{"capacity: 1GiB}\n\n", "http: \"a.test:1\"}\n", "no dir or capacity"},
 		{"capacity: 1GiB", "capacity: lots", "drive us-east-d1: capacity"},
 		{"capacity: 1GiB", "dir: /mnt", `the directory "/mnt" on 127.0.0.1 is used twice`},
-		{"eu-west-d1,", "../d1,", fmt.Sprintf("topology.yaml:%d: ", 1+strings.Count(Example[:strings.Index(Example, "eu-west-d1,")], "\n"))},
+		{"eu-west-d1,", "../d1,", fmt.Sprintf("topology.yaml:%d: ", 1+strings.Count(strings.Split(Example, "eu-west-d1,")[0], "\n"))},
 		{Example, "", "there are 0 regions"},
 	} {
 		path := filepath.Join(t.TempDir(), "topology.yaml")
