@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"github.com/kinetickv/kinetickv/client"
+	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/dev"
 	"github.com/kinetickv/kinetickv/internal/testutil"
 	"github.com/kinetickv/kinetickv/server"
@@ -218,13 +220,29 @@ func TestSystemConsoleBehindLogin(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	page.User = url.UserPassword("anyone", cluster.ClientConfig("").Token)
+	cfg := cluster.ClientConfig("")
+	ctx, cancel := context.WithTimeout(t.Context(), 3*browserTimeout)
+	defer cancel()
+	admin, hello, err := cluster.Login().Dial(ctx, cfg.Cluster, cfg.Servers)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer admin.Close()
+	viewer, err := api.Tell(ctx, admin, hello.Region, api.CredentialCreate, api.CredentialCreateArgs{Name: "viewer", Role: fsm.ReadOnly})
+	if err != nil {
+		t.Fatal(err)
+	}
+	page.User = url.UserPassword("anyone", viewer.Token)
 	b.call(nil, "Security.setIgnoreCertificateErrors", `{"ignore": true}`) // it does not know the cluster's CA
 	b.call(nil, "Page.navigate", `{"url": %q}`, page)
 	b.sees("header", "All is well")
 	b.value(`document.getElementById("filter").focus()`)
 	b.call(nil, "Input.insertText", `{"text": "no such thing"}`)
 	b.sees("#drives", "No drive matches") // so the script's own requests are let in
+	if _, err := api.Ask(ctx, admin, hello.Region, api.CredentialRevoke, api.CredentialRevokeArgs{Name: "viewer"}); err != nil {
+		t.Fatal(err)
+	}
+	b.sees("header", "refuses your login")
 	if len(b.complaints) > 0 {
 		t.Errorf("the browser complained: %q", b.complaints)
 	}

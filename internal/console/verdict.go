@@ -73,7 +73,7 @@ func unavailable(s Snapshot) (verdict, bool) {
 func regionDown(s Snapshot) (verdict, bool) {
 	return verdict{
 		Level: bad, Headline: "No leader answers in " + named("region", s.Jobs.Unreachable) + ".",
-		Advice: "Start a majority of the servers there, or mend the network. For a region that is gone for good, see", Command: "kkv region evict --help",
+		Advice: "Start a majority of the servers there, or mend the network. If they are lost for good, rebuild from a survivor or evict the region: see", Command: "kkv server rebuild --help",
 	}, len(s.Jobs.Unreachable) > 0
 }
 
@@ -83,7 +83,7 @@ func driveDown(s Snapshot) (verdict, bool) {
 	spareless := ""
 	for _, region := range s.Status.Regions {
 		hasSpare := slices.ContainsFunc(region.Drives, func(d api.DriveInfo) bool {
-			return d.Health == fsm.Up.String() && d.Use != fsm.Holding.String() && d.Use != fsm.Shelved.String()
+			return d.Health == fsm.Up.String() && (d.Use == fsm.Spare.String() || d.Use == fsm.Reserved.String() || d.Use == fsm.Emptying.String())
 		})
 		for _, d := range region.Drives {
 			if driveState(d).Level == bad {
