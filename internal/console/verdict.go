@@ -83,7 +83,7 @@ func driveDown(s Snapshot) (verdict, bool) {
 	spareless := ""
 	for _, region := range s.Status.Regions {
 		hasSpare := slices.ContainsFunc(region.Drives, func(d api.DriveInfo) bool {
-			return d.Health == fsm.Up.String() && (d.Use == fsm.Spare.String() || d.Use == fsm.Reserved.String() || d.Use == fsm.Emptying.String())
+			return d.Health == fsm.Up.String() && (d.Use == fsm.Spare.String() || d.Use == fsm.Reserved.String() || d.Use == fsm.Dirty.String())
 		})
 		for _, d := range region.Drives {
 			if driveState(d).Level == bad {
