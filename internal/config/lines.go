@@ -74,17 +74,15 @@ func (l *Lines) read() error {
 			_, _ = l.in.Discard(1)
 			continue
 		}
-		n := bytes.IndexAny(chunk, "\r\n")
-		ended := n >= 0
-		if !ended {
-			n = len(chunk)
-		}
+		text, _, _ := bytes.Cut(chunk, []byte("\n"))
+		text, _, _ = bytes.Cut(text, []byte("\r"))
+		n := len(text)
 		if len(l.line)+n > l.limit {
 			l.number++
 			return l.Errorf("this line is longer than %v", Size(l.limit))
 		}
-		l.line = append(l.line, chunk[:n]...)
-		if ended {
+		l.line = append(l.line, text...)
+		if n < len(chunk) {
 			l.afterCR = chunk[n] == '\r'
 			l.number++
 			_, _ = l.in.Discard(n + 1)

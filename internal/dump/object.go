@@ -81,7 +81,11 @@ func (o *object) take(name string) json.RawMessage {
 
 func (o *object) text(name string) (text string) {
 	raw := o.take(name)
-	if !bytes.HasPrefix(raw, []byte(`"`)) || json.Unmarshal(raw, &text) != nil {
+	quoted := bytes.HasPrefix(raw, []byte(`"`))
+	if quoted && bytes.IndexByte(raw, '\\') < 0 {
+		return string(raw[1 : len(raw)-1]) // the decoder has checked it already
+	}
+	if !quoted || json.Unmarshal(raw, &text) != nil {
 		o.failf("%s must be a string in quotes, not %.40s", name, raw)
 	} else if mended(raw, text) {
 		o.failf(`%s has half of a \u surrogate pair; give bytes that are not text in base64`, name)
