@@ -16,6 +16,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/dev"
 	"github.com/kinetickv/kinetickv/internal/fleet"
+	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/kineticctl"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -133,7 +134,7 @@ func flipSome(ctx context.Context, drive *kineticctl.Drive, dice *rand.Rand) (fl
 	if err != nil {
 		return 0, err
 	}
-	listing, err := drive.Do(ctx, kineticctl.Request{Op: kineticctl.OpList, ClusterVersion: epoch})
+	listing, err := drive.Do(ctx, kineticctl.Request{Op: kineticctl.OpList, ClusterVersion: epoch, Range: kineticctl.Range{Start: replica.LayoutPrefix()}})
 	if err != nil {
 		return 0, err
 	}

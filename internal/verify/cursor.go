@@ -11,6 +11,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/replica"
+	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/kineticctl"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -31,7 +32,7 @@ type cursor struct {
 func open(ctx context.Context, secret fleet.Secret, name, addr, wwn string) *cursor {
 	drive := kineticctl.New(kineticctl.Config{Addr: addr, WWN: wwn, Identity: fleet.AdminIdentity, Key: secret.DriveKey(fleet.AdminIdentity)})
 	version, err := drive.ClusterVersion(ctx)
-	return &cursor{name: name, drive: drive, epoch: rangetable.Epoch(version), err: err}
+	return &cursor{name: name, next: replica.LayoutPrefix(), drive: drive, epoch: rangetable.Epoch(version), err: err}
 }
 
 // peek returns the lowest key that has not been taken, or nil.
