@@ -11,7 +11,6 @@ import (
 
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/replica"
-	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/kineticctl"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
