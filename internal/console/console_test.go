@@ -14,7 +14,7 @@ import (
 )
 
 func TestRequests(t *testing.T) {
-	h := New(healthy(3, 1).source)
+	h := healthy(3, 1).console()
 	for _, c := range []struct {
 		method, target string
 		code           int
@@ -35,7 +35,7 @@ func TestRequests(t *testing.T) {
 }
 
 func TestPageNeedsOnlyItsOwnFiles(t *testing.T) {
-	h := New(healthy(3, 1).source)
+	h := healthy(3, 1).console()
 	links := regexp.MustCompile(`(?:href|src)="([^"#?][^"]*)"`).FindAllStringSubmatch(ask(h, "GET", "/").Body.String(), -1)
 	if len(links) != len(assetTypes) {
 		t.Fatalf("the page refers to %q", links)

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/api"
@@ -81,7 +82,14 @@ func (s *Snapshot) loseLeader(region int) {
 	s.complain("region " + r.Name + " has no leader that answers")
 }
 
-func (s *Snapshot) source(context.Context) Snapshot { return *s }
+// console has its survey already, and a clock that stands still, so that no request
+// times out on a busy machine.
+func (s *Snapshot) console() http.Handler {
+	c, now := newCache(func(context.Context) Snapshot { return *s }), time.Now()
+	c.now = func() time.Time { return now }
+	<-c.current().done
+	return handler{c}
+}
 
 func ask(h http.Handler, method, target string) *httptest.ResponseRecorder {
 	w := httptest.NewRecorder()
@@ -91,7 +99,7 @@ func ask(h http.Handler, method, target string) *httptest.ResponseRecorder {
 
 func render(t *testing.T, s *Snapshot, target string) string {
 	t.Helper()
-	w := ask(New(s.source), http.MethodGet, target)
+	w := ask(s.console(), http.MethodGet, target)
 	if w.Code != http.StatusOK {
 		t.Fatalf("GET %s: %d %s", target, w.Code, w.Body)
 	}

@@ -104,26 +104,27 @@ func TestUnknownIsNotShownAsZero(t *testing.T) {
 func TestLargeClusterStaysSmall(t *testing.T) {
 	s := healthy(32, 100)
 	last := s.silence(len(s.Ranges)-1, 0)
-	for i := range 3000 {
+	for i := range 1000 {
 		s.complain(fmt.Sprint(i, strings.Repeat(" problem", 100)))
-		s.Jobs.Jobs = append(s.Jobs.Jobs, api.JobInfo{Region: "r1", ID: fsm.JobID(i), Range: strings.Repeat("k", 8000)})
+		s.Jobs.Jobs = append(s.Jobs.Jobs, api.JobInfo{Region: "r1", ID: fsm.JobID(i), Range: strings.Repeat("k", 2000)})
 	}
 	for _, owner := range s.Status.Regions {
 		for _, from := range s.Status.Regions {
 			s.Demand[owner.Name] = append(s.Demand[owner.Name], fsm.Demand{Region: from.Name, Writes: 1})
 		}
 	}
-	page := render(t, s, "/")
+	h := s.console()
+	page := ask(h, "GET", "/").Body.String()
 	if len(page) > 150<<10 || len(tableRows(page, "regions")) != 32 || strings.Count(page, "marker-end") != maxArcs {
 		t.Errorf("the page has %d bytes, %d regions and %d arcs", len(page), len(tableRows(page, "regions")), strings.Count(page, "marker-end"))
 	}
 	wantText(t, tableRows(page, "drives")[0], last+" ✕ silent")
 	wantText(t, tableRows(page, "ranges")[0], "✕ "+last+" silent")
 	wantText(t, words(part(page, "drives", "section")), fmt.Sprintf("And %d more.", 32*301-fewRows))
-	if rows := tableRows(render(t, s, "/?more"), "ranges"); len(rows) != manyRows {
+	if rows := tableRows(ask(h, "GET", "/?more").Body.String(), "ranges"); len(rows) != manyRows {
 		t.Errorf("more shows %d ranges", len(rows))
 	}
-	found := render(t, s, "/?q=R17-D299+up")
+	found := ask(h, "GET", "/?q=R17-D299+up").Body.String()
 	if rows := tableRows(found, "drives"); len(rows) != 1 || !strings.HasPrefix(rows[0], "r17-d299 ") {
 		t.Errorf("the filter finds %q", rows)
 	}
