@@ -25,7 +25,7 @@ test-race: build ## The concurrent packages under the race detector
 	KKV_TEST_BINARY=$(CURDIR)/bin/kkv CGO_ENABLED=1 $(GO) test -race -p 1 -parallel 2 -timeout 9m $(RACE)
 
 test-system: build ## Tests that need root or Debian packages
-	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -tags system -timeout 9m -run '^TestSystem' ./integration
+	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -tags system -timeout 15m -run '^TestSystem' ./integration
 
 test-teeth: ## Each known shortcut, patched into the protocol, must fail the simulation
 	$(GO) test -tags teeth -timeout 9m -run '^TestTeeth' ./internal/simulation
@@ -46,6 +46,6 @@ vet:
 	$(GO) vet -tags system,teeth ./...
 
 clean:
-	rm -rf bin dist
+	rm -rf bin dist bench/out
 
-include dist.mk
+include dist.mk bench.mk

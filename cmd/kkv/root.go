@@ -77,7 +77,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 condition failed,
 		newExportCommand(), newImportCommand())
 	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newRegionCommand(),
 		newHealthCommand(), newCredentialCommand(), newCertCommand(), newSnapshotCommand())
-	root.AddCommand(newDrillCommand(), newSimCommand(), newVersionCommand())
+	root.AddCommand(newBenchCommand(), newDrillCommand(), newSimCommand(), newVersionCommand())
 	return root
 }
 
