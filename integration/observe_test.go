@@ -82,7 +82,7 @@ func (r watchRig) testLogins() {
 	r.awaitPage(server, "/safe-to-stop", "", http.StatusUnauthorized, "log in")
 	r.awaitPage(server, "/safe-to-stop", token, http.StatusOK, "safe to stop")
 	r.awaitPage(server, "/safe-to-stop?name=nobody", token, http.StatusNotFound, "nobody")
-	r.awaitPage(server, "/safe-to-stop?nmae="+drive, token, http.StatusBadRequest, "only parameter")
+	r.awaitPage(server, "/safe-to-stop?drive="+drive, token, http.StatusBadRequest, "only parameter")
 	r.expect(exitNotFound, `named "nobody"`, "health", "ok-to-stop", "nobody", "--wait")
 	r.expect(0, "", "credential", "revoke", "monitor")
 	r.awaitPage(server, "/metrics", token, http.StatusUnauthorized, "log in")

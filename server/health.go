@@ -149,7 +149,7 @@ func (s *Server) hasApplied(g *group, index uint64) bool {
 	if g.raft.AppliedIndex() < index {
 		return false
 	}
-	for done := max(g.machine.index.Load(), g.snapshotIndex()); index > done; index-- {
+	for done := max(s.machine.index.Load(), g.snapshotIndex()); index > done; index-- {
 		var entry raft.Log
 		if err := s.disk.GetLog(index, &entry); err != nil || entry.Type == raft.LogCommand {
 			return false

@@ -18,15 +18,16 @@ import (
 const recentJobs = time.Hour
 
 var regionMetrics = struct {
-	problems, peer, follower                                   web.Metric
+	problems, restoring, peer, follower                        web.Metric
 	ranges, short, unavailable, unplaced, damaged, scrubbed    web.Metric
 	scrubEvery, splitAt, demand                                web.Metric
 	drives, spares, up, used, capacity                         web.Metric
 	running, waiting, paused, started, rate, aborted, findings web.Metric
 }{
-	problems: web.Gauge("kkv_region_problems", "Problems that the region reports to `kkv status`.", "region"),
-	peer:     web.Gauge("kkv_region_peer_reachable", "Whether another region's leader answers this one.", "region", "peer_region"),
-	follower: web.Gauge("kkv_region_voter_up", "Whether a voter answers the leader's heartbeats.", "region", "server"),
+	problems:  web.Gauge("kkv_region_problems", "Problems that the region reports to `kkv status`.", "region"),
+	restoring: web.Gauge("kkv_region_restoring", "Whether the region is still checking restored metadata against the drives.", "region"),
+	peer:      web.Gauge("kkv_region_peer_reachable", "Whether another region's leader answers this one.", "region", "peer_region"),
+	follower:  web.Gauge("kkv_region_voter_up", "Whether a voter answers the leader's heartbeats.", "region", "server"),
 
 	ranges:      web.Gauge("kkv_region_ranges", "Ranges that the region owns.", "region"),
 	short:       web.Gauge("kkv_region_ranges_under_replicated", "Owned ranges with fewer current copies than they should have.", "region"),
@@ -72,6 +73,7 @@ func (s *Server) collectRegion(out web.Scrape, term *leader.Leader) {
 		return // it has nothing left to look after
 	}
 	out.Count(m.problems, len(r.survey.Problems), region)
+	out.Flag(m.restoring, r.state.Recovering(), region)
 	out.Value(m.scrubEvery, s.settings.ScrubEvery.Seconds(), region)
 	out.Value(m.splitAt, s.settings.SplitAt, region)
 	r.peers()

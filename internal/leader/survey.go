@@ -120,6 +120,7 @@ func (l *Leader) concerns(s *fsm.State, info api.RegionInfo) (problems, warnings
 			problems = append(problems, fmt.Sprintf("server %s has no vote yet", server.Name))
 		}
 	}
+	problems = append(problems, clip(jobs.RecoveryConcerns(s))...)
 	urgent, idle := driveConcerns(info.Drives)
 	problems, warnings = append(problems, clip(urgent)...), clip(idle)
 	if storm(s) {
@@ -161,6 +162,10 @@ func driveConcerns(drives []api.DriveInfo) (holding, idle []string) {
 		switch {
 		case d.Use == "pending":
 			idle = append(idle, fmt.Sprintf("drive %s at %s is not enrolled: %s", d.Name, d.Addr, cmp.Or(d.Error, "not tried yet")))
+		case d.Use == fsm.Held.String() && d.Health == fsm.Up.String():
+			idle = append(idle, fmt.Sprintf("drive %s is held untouched since a restore, and is put to use once no range can need it", d.Name))
+		case d.Use == fsm.Held.String():
+			idle = append(idle, fmt.Sprintf("drive %s is held since a restore and is %s; start it, or if it is gone forget it with `kkv drive drain %s`", d.Name, d.Health, d.Name))
 		case d.Health == fsm.Up.String():
 		case d.Use == fsm.Holding.String():
 			holding = append(holding, fmt.Sprintf("drive %s holds a copy and is %s: %s", d.Name, d.Health, cmp.Or(d.Error, "not probed yet")))

@@ -100,7 +100,7 @@ func (c Census) Status(cluster string, servers func(region fsm.Region) []api.Ser
 			info.Servers, info.Drives = servers(region), []api.DriveInfo{}
 		}
 		if !answered && !region.Gone() {
-			result.Problems = append(result.Problems, fmt.Sprintf("region %s has no leader that answers; if it is gone for good, see `kkv region evict`: %v", region.Name, c.failures[region.Name]))
+			result.Problems = append(result.Problems, fmt.Sprintf("region %s has no leader that answers; if most of its servers are gone for good see `kkv server rebuild`, and if all of it is, `kkv region evict`: %v", region.Name, c.failures[region.Name]))
 		}
 		if region.Standing == fsm.Active {
 			active++

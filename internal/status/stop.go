@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -19,7 +20,7 @@ func (in *Inspection) SafeToStop() api.Verdict {
 	reasons := in.unaccounted()
 	for _, region := range in.census.regions {
 		if answer, ok := in.regions[region.Name]; ok && !region.Gone() {
-			reasons = slices.Concat(reasons, in.groupNeeds(region.Name, answer), in.leaderNeeds(answer))
+			reasons = slices.Concat(reasons, in.groupNeeds(region.Name, answer), in.leaderNeeds(answer), in.restoreNeeds(answer))
 		}
 	}
 	for _, row := range in.census.table().Rows() {
@@ -58,6 +59,16 @@ func (in *Inspection) leaderNeeds(answer api.Inspection) (reasons []string) {
 	for _, probe := range answer.Drives {
 		if in.named(answer.Survey.Leader) && probe.Unrecorded {
 			reasons = append(reasons, fmt.Sprintf("leader %s has yet to record that drive %s %s", answer.Survey.Leader, probe.Name, probe.Fault))
+		}
+	}
+	return reasons
+}
+
+// restoreNeeds keeps the drives that may have a copy which no row shows yet.
+func (in *Inspection) restoreNeeds(answer api.Inspection) (reasons []string) {
+	for _, d := range answer.Survey.Info.Drives {
+		if in.named(d.Name) && d.Use == fsm.Held.String() && d.Health == fsm.Up.String() {
+			reasons = append(reasons, fmt.Sprintf("drive %s is held since a restore, and it is not known yet what depends on it", d.Name))
 		}
 	}
 	return reasons

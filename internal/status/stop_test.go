@@ -136,6 +136,7 @@ func TestSafeToStopDrives(t *testing.T) {
 		{"both are full", "ad", func(s *scene) { s.report("a").Used, s.report("b").Used = 96, 96 }, ""},
 		{"a catch-up is due", "ad", uneven, "only two copies"},
 		{"it cannot run without this drive", "bd", func(s *scene) { uneven(s); s.report("b").Health = fsm.Silent }, ""},
+		{"held since a restore", "aspare", func(s *scene) { s.answers["a"].Survey.Info.Drives[1].Use = fsm.Held.String() }, "since a restore"},
 		{"a sound move", "ad", joint, ""},
 		{"a move's target is down", "ad", func(s *scene) { joint(s); targetDown(s) }, "cspare does not answer"},
 		{"an old and a new copy of a move", "ad cspare", joint, "1 of its move's 3 copies"},

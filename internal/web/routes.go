@@ -134,7 +134,10 @@ func (s *Server) require(least rank, next http.Handler) http.Handler {
 			next.ServeHTTP(w, r)
 		case rank == stranger:
 			s.refusals.WithLabelValues(refusedLogin).Inc()
-			w.Header().Set("WWW-Authenticate", `Basic realm="kkv", charset="UTF-8"`)
+			// The console's polls must not keep opening a login box once a credential is revoked.
+			if r.Header.Get("X-Requested-With") == "" {
+				w.Header().Set("WWW-Authenticate", `Basic realm="kkv", charset="UTF-8"`)
+			}
 			Text(w, http.StatusUnauthorized, "log in with a token of this cluster: as a bearer token, or as the password of any user name")
 		default:
 			s.refusals.WithLabelValues(refusedRole).Inc()

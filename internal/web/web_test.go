@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -121,8 +122,20 @@ func TestEachPathNeedsItsRank(t *testing.T) {
 	s.expect(http.StatusMethodNotAllowed, "read-only", "/", bearer("root"), func(r *http.Request) { r.Method = http.MethodPost })
 }
 
+func TestOnlyPeopleAreAskedToLogIn(t *testing.T) {
+	s := open(t, true, Config{})
+	for script, challenged := range map[string]bool{"": true, "fetch": false} {
+		request, reply := httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/metrics", nil), httptest.NewRecorder()
+		request.Header.Set("X-Requested-With", script)
+		s.http.Handler.ServeHTTP(reply, request)
+		if got := reply.Header().Get("WWW-Authenticate"); reply.Code != http.StatusUnauthorized || strings.HasPrefix(got, "Basic") != challenged {
+			t.Errorf("with X-Requested-With %q: %d, challenge %q", script, reply.Code, got)
+		}
+	}
+}
+
 func TestReadyzTellsStrangersNothing(t *testing.T) {
-	s := open(t, true, Config{Ready: func(context.Context) error { return errors.New("secret\x1b[2J\n") }})
+	s := open(t, true, Config{Ready: func(context.Context) error { return errors.New("secret\x1b[2J\nmore") }})
 	if status, body := s.get("/readyz"); status != http.StatusServiceUnavailable || body != "not ready\n" {
 		t.Errorf("a stranger got %d %q", status, body)
 	}
