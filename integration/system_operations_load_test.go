@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	// orderPace leaves the two cores to 27 processes, and to their restarts.
+	// orderPace leaves a small machine to the cluster, and to its restarts.
 	orderPace    = 25 * time.Millisecond
 	commandPace  = 500 * time.Millisecond
 	ordersEach   = 200

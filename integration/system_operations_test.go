@@ -21,20 +21,24 @@ const distVariable = "KKV_TEST_DIST"
 // manual returns the code in one language from a section of the operations page.
 func manual(t *testing.T, heading, language string) string {
 	t.Helper()
+	return strings.Join(manualBlocks(t, heading, language), "")
+}
+
+func manualBlocks(t *testing.T, heading, language string) (code []string) {
+	t.Helper()
 	page, err := os.ReadFile("../docs/operations.md")
 	if err != nil {
 		t.Fatal(err)
 	}
 	_, section, _ := strings.Cut(string(page), "\n## "+heading+"\n")
 	section, _, _ = strings.Cut(section, "\n## ")
-	var code strings.Builder
 	for _, block := range regexp.MustCompile("(?s)\n```"+language+"\n(.*?\n)```").FindAllStringSubmatch(section, -1) {
-		code.WriteString(block[1])
+		code = append(code, block[1])
 	}
-	if code.Len() == 0 {
+	if len(code) == 0 {
 		t.Fatalf("docs/operations.md has no %s under %q", language, heading)
 	}
-	return code.String()
+	return code
 }
 
 // TestSystemOperations builds a release, and then does with it what docs/operations.md
@@ -53,9 +57,10 @@ func TestSystemOperations(t *testing.T) {
 	started := time.Now()
 	s, regions := deploy(t)
 	t.Logf("deployed after %v", time.Since(started).Round(time.Second))
-	checkHosts(s)
 
 	load := startOrders(t, s, regions)
+	addDrive(s) // which also installs the package again, as an upgrade does
+	checkHosts(s)
 	s.run(manual(t, "Rolling upgrades", "sh"))
 	keys := load.finish()
 	t.Logf("restarted every process after %v", time.Since(started).Round(time.Second))
@@ -86,8 +91,8 @@ func deploy(t *testing.T) (*site, []client.Config) {
 	hosts := regexp.MustCompile(`\d+\.\d+\.\d+\.\d+`).FindAllString(manual(t, "Deploying", "yaml"), -1)
 	s := newSite(t, os.Getenv("KKV_TEST_BINARY"), slices.Compact(slices.Sorted(slices.Values(hosts))))
 	s.run(fmt.Sprintf(`cp %q "$%s"/*.deb .`, file, distVariable))
-	t.Setenv("KKV_WAIT_TIMEOUT", "2m")
-	s.run(manual(t, "Deploying", "sh"))
+	t.Setenv("KKV_WAIT_TIMEOUT", "3m")
+	t.Log(s.run(strings.Join(manualBlocks(t, "Deploying", "sh"), `echo "== after $SECONDS s"`+"\n")))
 	t.Setenv("KKV_CONFIG", filepath.Join(s.dir, "out/client.yaml")) // as that shell did
 
 	var configs []client.Config
@@ -101,6 +106,12 @@ func deploy(t *testing.T) (*site, []client.Config) {
 	return s, configs
 }
 
+func addDrive(s *site) {
+	s.run("cat >>topology.yaml <<'END'\n" + manual(s.t, "Growing", "yaml") + "END")
+	steps2To4 := manualBlocks(s.t, "Deploying", "sh")[:3]
+	s.run(strings.Join(steps2To4, "") + manual(s.t, "Growing", "sh"))
+}
+
 type process struct{ role, name, host string }
 
 func (p process) unit() string { return "kkv-" + p.role + "@" + p.name }
@@ -109,7 +120,7 @@ func processes(s *site) (all []process) {
 	for fields := range slices.Chunk(strings.Fields(s.run("cat out/members.txt")), 3) {
 		all = append(all, process{fields[0], fields[1], fields[2]})
 	}
-	if want := strings.Count(manual(s.t, "Deploying", "yaml"), "addr:"); len(all) != want {
+	if want := strings.Count(s.run("cat topology.yaml"), "addr:"); len(all) != want {
 		s.t.Fatalf("members.txt has %d of the %d members", len(all), want)
 	}
 	return all
