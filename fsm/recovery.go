@@ -32,6 +32,8 @@ type Recovery struct {
 	Unplaced []rangetable.Span `msgpack:"unplaced,omitempty"`
 	// Without names the regions that an operator has declared lost.
 	Without []string `msgpack:"without,omitempty"`
+	// UndoMoves is an operator's word that no drive with a later row is out of sight.
+	UndoMoves bool `msgpack:"undo_moves,omitempty"`
 }
 
 // Unsettled is a span that a recovery holds back, and what it waits for.
@@ -58,6 +60,28 @@ func (s *State) Label(d *Drive) Label {
 		label.Rows = append(label.Rows, next)
 	}
 	return label
+}
+
+// Brief returns the least of a label that will do, for a full drive: its own rows, and
+// of a purge only its seal.
+func (l Label) Brief() Label {
+	rows := l.Rows
+	l.Rows = nil
+	for _, row := range rows {
+		brief := *row
+		if brief.Sweep = nil; row.Sweep != nil && row.Sweep.Seal != 0 {
+			brief.Sweep = &rangetable.Sweep{Seal: row.Sweep.Seal}
+		}
+		if row.Span.Overlaps(l.Drive.Span) {
+			l.Rows = append(l.Rows, &brief)
+		}
+	}
+	return l
+}
+
+// Abridged reports whether a row comes from a brief label, and lacks its purge's keys.
+func Abridged(row *rangetable.Row) bool {
+	return row.Sweep != nil && row.Sweep.Seal != 0 && len(row.Sweep.Keys) == 0
 }
 
 // Restored returns the state from which self starts a new group of a higher lineage.
@@ -102,9 +126,11 @@ func (s *State) Withheld(span rangetable.Span) (why string, held bool) {
 	return "", false
 }
 
-// Forgo lets a recovery go on without regions that are lost for good.
+// Forgo lets a recovery go on without regions that are lost for good, or without the
+// word of a move's new drives.
 type Forgo struct {
-	Regions []string `msgpack:"regions"`
+	Regions   []string `msgpack:"regions"`
+	UndoMoves bool     `msgpack:"undo_moves,omitempty"`
 }
 
 func (s *State) forgo(c *Forgo) error {
@@ -118,7 +144,7 @@ func (s *State) forgo(c *Forgo) error {
 	}
 	r := *s.Recovery
 	r.Without = slices.Compact(slices.Sorted(slices.Values(slices.Concat(r.Without, c.Regions))))
-	s.Recovery = &r
+	r.UndoMoves, s.Recovery = r.UndoMoves || c.UndoMoves, &r
 	return nil
 }
 
@@ -191,6 +217,9 @@ func (s *State) reinstate(row *rangetable.Row) {
 	}
 	row = row.Clone()
 	row.Targets, row.SplitAt, row.Sealed = nil, "", false
+	if Abridged(row) {
+		row.Purges++ // so that no swap in flight takes its key for untouched
+	}
 	s.publish(row)
 	s.note(row.Span.Start, func(r *Range) {
 		r.Why, r.Uneven, r.Quiet, r.Littered = "found again after its region's metadata was restored", true, false, true

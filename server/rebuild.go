@@ -153,9 +153,12 @@ func (s *Server) refound(ctx context.Context, source string, state *fsm.State, l
 	return steps, err
 }
 
+// goneAfter is how long a server has to show that it is not lost.
+const goneAfter = 5 * time.Second
+
 // othersGone refuses to start a second group beside servers that still have a log.
 func (s *Server) othersGone(ctx context.Context, roster fsm.Region) error {
-	ctx, cancel := context.WithTimeout(ctx, joinTimeout)
+	ctx, cancel := context.WithTimeout(ctx, goneAfter)
 	defer cancel()
 	caller := s.login().NewCaller(s.cfg.Cluster.ID)
 	defer caller.Close()

@@ -59,16 +59,21 @@ spare drives may be lost, and so may those to credentials if no other region has
 func newServerResumeCommand() *cobra.Command {
 	var resume api.ServerResumeArgs
 	cmd := clientCommand(&cobra.Command{
-		Use:   "resume --without REGION",
-		Short: "Let a restored region recover without one that is lost",
-		Long: `A rebuilt or restored region waits to hear from every other. This lets the one that
---region names go on without regions that are lost for good. They must stay down, and
-be evicted next.`,
+		Use:   "resume --without REGION | --undo-moves",
+		Short: "Let a restored region go on where it cannot be sure",
+		Long: `Let the rebuilt or restored region that --region names go on. Use it only as "kkv status" says.
+
+It waits to hear from every other region. --without names those that are lost for good.
+They must stay down, and be evicted next.
+
+If it died just as it aborted a move, it cannot prove that. --undo-moves puts such ranges
+back on their old drives. First start and name every drive that the region has: a range
+that has moved to drives out of its sight would go back to stale copies.`,
 		Example: "  kkv server resume --region us-east --without eu-west",
 		Args:    arguments(0, 0),
 	}, func(ctx context.Context, s *session, _ []string) error {
-		if len(resume.Without) == 0 {
-			return usageError("name the regions that are lost with --without")
+		if len(resume.Without) == 0 && !resume.UndoMoves {
+			return usageError("name the regions that are lost with --without, or pass --undo-moves")
 		}
 		op, err := s.dialRegion(ctx)
 		if err != nil {
@@ -78,9 +83,10 @@ be evicted next.`,
 		if err != nil {
 			return err
 		}
-		return s.showSteps(plan.Steps, resume.DryRun, "Follow it with `kkv status`, and then see `kkv region evict`.")
+		return s.showSteps(plan.Steps, resume.DryRun, "Follow it with `kkv status`.")
 	})
 	cmd.Flags().StringSliceVar(&resume.Without, "without", nil, "the `regions` that are lost for good")
+	cmd.Flags().BoolVar(&resume.UndoMoves, "undo-moves", false, "take the moves that no drive accounts for as aborted")
 	dryRunFlag(cmd, &resume.DryRun)
 	return cmd
 }

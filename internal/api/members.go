@@ -27,11 +27,13 @@ type ServerArgs struct {
 	DryRun bool   `msgpack:"dry_run,omitempty"`
 }
 
-// ServerResumeArgs lets a restored region recover without hearing from lost ones.
+// ServerResumeArgs lets a restored region recover without hearing from lost ones,
+// or take the moves that it cannot account for as aborted.
 type ServerResumeArgs struct {
 	Header
-	Without []string `msgpack:"without"`
-	DryRun  bool     `msgpack:"dry_run,omitempty"`
+	Without   []string `msgpack:"without,omitempty"`
+	UndoMoves bool     `msgpack:"undo_moves,omitempty"`
+	DryRun    bool     `msgpack:"dry_run,omitempty"`
 }
 
 // SnapshotArgs asks for part of a snapshot file. Without an ID it takes a new one.

@@ -42,6 +42,7 @@ func TestProtocolPageHasEveryName(t *testing.T) {
 		namesOf(Hello), namesOf(Lookup), namesOf(Report), namesOf(Pressure), namesOf(FenceCatalogue),
 		namesOf(Status), namesOf(Ranges), namesOf(Jobs), namesOf(JobControl), namesOf(RangeSplit), namesOf(RangeScrub),
 		namesOf(RangeHand), namesOf(DriveAdd), namesOf(DriveDrain), namesOf(RegionRetire), namesOf(RegionEvict),
+		namesOf(ServerAdd), namesOf(ServerRemove), namesOf(ServerTransfer), namesOf(ServerResume), namesOf(SnapshotRead),
 		namesOf(SafeToStop), namesOf(Ready), namesOf(Raise), namesOf(CredentialCreate), namesOf(CredentialRevoke), namesOf(CredentialList),
 	} {
 		for _, name := range names {

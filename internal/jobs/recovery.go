@@ -1,6 +1,7 @@
 package jobs
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -36,17 +37,24 @@ func Witnesses(s *fsm.State) (names []string) {
 	return names
 }
 
-// reported returns the rows that were certainly committed.
-func (e Evidence) reported() (rows []*rangetable.Row) {
+// rows returns those that can be taken as they are, and those that count only where
+// a quorum stands at their very epoch. A survivor's log may end in rows that were never
+// committed, and an abridged row cannot bring a drive out of its seal.
+func (e Evidence) rows(s *fsm.State) (sure, hints []*rangetable.Row) {
+	hints = slices.Clone(s.Recovery.Hints)
 	for _, name := range slices.Sorted(maps.Keys(e.Peers)) {
-		rows = append(rows, e.Peers[name].Table.Rows()...)
+		sure = append(sure, e.Peers[name].Table.Rows()...)
 	}
 	for _, wwn := range slices.Sorted(maps.Keys(e.Drives)) {
-		if label := e.Drives[wwn].Label; label != nil {
-			rows = append(rows, label.Rows...)
+		for _, row := range cmp.Or(e.Drives[wwn].Label, new(fsm.Label)).Rows {
+			if fsm.Abridged(row) {
+				hints = append(hints, row)
+			} else {
+				sure = append(sure, row)
+			}
 		}
 	}
-	return rows
+	return sure, hints
 }
 
 // Leads returns the addresses of the drives that may know something. What is found
@@ -56,7 +64,7 @@ func (e Evidence) Leads(s *fsm.State) []string {
 	for _, slot := range s.Slots {
 		leads[slot.Addr] = true
 	}
-	for _, row := range slices.Concat(s.Recovery.Hints, e.reported()) {
+	for _, row := range slices.Concat(e.rows(s)) {
 		if _, held := s.Withheld(row.Span); held {
 			for _, ref := range row.All() {
 				peer := e.Peers[ref.Region]
@@ -86,12 +94,11 @@ func (e Evidence) Reckon(s *fsm.State) fsm.Settle {
 		}
 		return c
 	}
-	// A survivor's log may end in entries that were never committed, so its own rows
-	// count only where drives stand at their very epoch, and they lose a tie.
-	hints := slices.DeleteFunc(slices.Clone(s.Recovery.Hints), func(row *rangetable.Row) bool {
+	sure, hints := e.rows(s)
+	hints = slices.DeleteFunc(hints, func(row *rangetable.Row) bool {
 		return !quorum(row, func(ref rangetable.Drive) bool { return e.Drives[ref.WWN].Epoch == row.Epoch })
 	})
-	best := Highest(append(hints, e.reported()...))
+	best := Highest(append(hints, sure...)) // in which a hint loses a tie
 	gaps := e.gaps(s, best, &c)
 	for _, u := range s.Recovery.Unsettled {
 		for _, row := range best.Overlapping(u.Span) {
@@ -118,7 +125,7 @@ func (e Evidence) tally(s *fsm.State, c *fsm.Settle) {
 			}
 		}
 	}
-	for _, row := range e.reported() {
+	for _, row := range slices.Concat(e.rows(s)) {
 		c.Clock = max(c.Clock, row.Epoch)
 	}
 	for _, wwn := range slices.Sorted(maps.Keys(e.Drives)) {
@@ -157,7 +164,8 @@ func (e Evidence) judge(s *fsm.State, row *rangetable.Row, c *fsm.Settle) {
 		theirs := owner.Table.Lookup(rangetable.Position{Key: row.Span.Start})
 		vouched = theirs != nil && theirs.Epoch == row.Epoch
 	}
-	if !vouched && !quorum(row, func(ref rangetable.Drive) bool { return e.holds(ref, row) }) {
+	proved := quorum(row, func(ref rangetable.Drive) bool { return e.holds(ref, row) })
+	if !vouched && !proved && (!s.Recovery.UndoMoves || !e.looksAborted(s, row)) {
 		c.Unsettled = append(c.Unsettled, fsm.Unsettled{Span: row.Span, Why: e.explain(s, row)})
 		return
 	}
@@ -172,6 +180,23 @@ func (e Evidence) judge(s *fsm.State, row *rangetable.Row, c *fsm.Settle) {
 	if row.Involves(s.Region) {
 		c.Rows = append(c.Rows, row)
 	}
+}
+
+// looksAborted reports whether a move's old drives are as they were, and all its new
+// ones are accounted for. That is what an abort leaves if the region dies before it has
+// labelled a drive. It is no proof: the old drives may have been cut off while the range
+// moved on twice.
+func (e Evidence) looksAborted(s *fsm.State, row *rangetable.Row) bool {
+	unheard := func(ref rangetable.Drive) bool { return !ref.Lost && !e.heard(s, ref) }
+	return len(row.Targets) > 0 && !slices.ContainsFunc(row.Targets, unheard) &&
+		majority(row.Drives, func(ref rangetable.Drive) bool { return e.holds(ref, row) })
+}
+
+// heard reports whether it is known what has become of a drive.
+func (e Evidence) heard(s *fsm.State, ref rangetable.Drive) bool {
+	_, seen := e.Drives[ref.WWN]
+	_, certain := e.record(ref)
+	return seen || certain || slices.ContainsFunc(s.Drives, func(d *fsm.Drive) bool { return d.WWN == ref.WWN && d.Use != fsm.Held })
 }
 
 // record returns what a drive's own region has on it, and whether that can be believed.
@@ -218,44 +243,4 @@ func (e Evidence) gaps(s *fsm.State, best *rangetable.Table, c *fsm.Settle) []ra
 		}
 	}
 	return Gaps(&covered)
-}
-
-// explain names the drives that fail to bear a row out.
-func (e Evidence) explain(s *fsm.State, row *rangetable.Row) string {
-	var doubts []string
-	for _, ref := range row.All() {
-		_, seen := e.Drives[ref.WWN]
-		switch _, certain := e.record(ref); {
-		case ref.Lost || e.holds(ref, row):
-		case seen || certain:
-			doubts = append(doubts, fmt.Sprintf("drive %s has moved on", ref.Name))
-		default:
-			doubts = append(doubts, fmt.Sprintf("drive %s does not answer at %s", ref.Name, ref.Addr))
-		}
-	}
-	return strings.Join(append([]string{"too few drives bear out its last known row"}, doubts...), ", ") + advice(s)
-}
-
-func (e Evidence) explainGap(s *fsm.State, gap rangetable.Span) string {
-	for _, row := range s.Recovery.Hints {
-		if row.Span.Overlaps(gap) {
-			return e.explain(s, row)
-		}
-	}
-	return "no drive or region that answers has a row for it" + advice(s)
-}
-
-func advice(s *fsm.State) string {
-	return fmt.Sprintf("; start the drives that are down, and name any that were added or moved since with `kkv drive add ADDR --region %s`", s.Region)
-}
-
-// RecoveryConcerns says what a restored region still holds back, and what to do.
-func RecoveryConcerns(s *fsm.State) (problems []string) {
-	if !s.Recovering() {
-		return nil
-	}
-	for _, u := range s.Recovery.Unsettled {
-		problems = append(problems, fmt.Sprintf("region %s was restored, and leaves %v and its held drives untouched: %s", s.Region, u.Span, u.Why))
-	}
-	return problems
 }

@@ -36,6 +36,9 @@ func Fence(ctx context.Context, w World, s *fsm.State, d *fsm.Drive, at rangetab
 	// behind would beat a later create.
 	for _, row := range s.Table.Overlapping(d.Span) {
 		if d.Use == fsm.Holding && row.Sweep != nil && row.Sweep.Seal == at {
+			if fsm.Abridged(row) {
+				return at, fmt.Errorf("it missed a purge that a restore has forgotten, which is as if %w", ErrWiped)
+			}
 			if err := w.Admin(&ref).DeleteKeys(ctx, at, replica.SweptKeys(row.Sweep.Keys)); err != nil {
 				return at, fmt.Errorf("purging: %w", err)
 			}

@@ -58,6 +58,18 @@ func decodeLabel(secret fleet.Secret, wwn string, value []byte) *fsm.Label {
 
 // Label implements jobs.World.
 func (l *Leader) Label(ctx context.Context, ref *rangetable.Drive, at rangetable.Epoch, label fsm.Label) error {
+	err := l.writeLabel(ctx, ref, at, label)
+	if errors.Is(err, kineticctl.ErrNoSpace) {
+		err = l.writeLabel(ctx, ref, at, label.Brief())
+	}
+	if errors.Is(err, kineticctl.ErrNoSpace) {
+		l.cfg.Log.Warn("drive has no room for its label, so a restore could not use it until its next fence", "drive", ref.Name)
+		return nil // the fence must go on, or a full range could never split
+	}
+	return err
+}
+
+func (l *Leader) writeLabel(ctx context.Context, ref *rangetable.Drive, at rangetable.Epoch, label fsm.Label) error {
 	value, err := encodeLabel(l.cfg.Access.Secret, label)
 	if err != nil {
 		return err
@@ -73,9 +85,6 @@ func (l *Leader) Label(ctx context.Context, ref *rangetable.Drive, at rangetable
 	}
 	keepHigher := info.Extensions.KeepHigher // so that a deposed leader cannot put an older one back
 	_, err = drive.Do(ctx, kineticctl.Request{Op: kineticctl.OpPut, ClusterVersion: int64(at), Record: record, KeepHigher: keepHigher, Force: !keepHigher})
-	if errors.Is(err, kineticctl.ErrNoSpace) {
-		return nil // the fence must go on, or a full range could never split
-	}
 	return err
 }
 

@@ -69,7 +69,7 @@ func prospects(s *fsm.State, view jobs.View) (summary string, worthwhile bool) {
 			reachable++
 		}
 	}
-	return fmt.Sprint(answering, reachable, len(s.Slots), len(s.Jobs), jobs.Witnesses(s)), s.Recovering() || answering > 0 || !hasHeld(s)
+	return fmt.Sprint(answering, reachable, len(s.Slots), len(s.Jobs), jobs.Witnesses(s), s.Recovery.UndoMoves), s.Recovering() || answering > 0 || !hasHeld(s)
 }
 
 func hasHeld(s *fsm.State) bool {
@@ -165,18 +165,20 @@ func (l *Leader) readDrives(ctx context.Context, s *fsm.State, e jobs.Evidence, 
 	}
 }
 
-// Resume lets a recovery go on without regions that are lost for good.
+// Resume lets a recovery go on on an operator's word.
 func (l *Leader) Resume(ctx context.Context, args api.ServerResumeArgs) (api.Plan, error) {
-	if len(args.Without) == 0 {
-		return api.Plan{}, fmt.Errorf("%w: no region is named", fsm.ErrInvalid)
-	}
 	var plan api.Plan
+	if args.UndoMoves {
+		plan.Steps = append(plan.Steps, "put ranges that were last seen moving back on their old drives, which is stale if they are on drives that are out of sight")
+	} else if len(args.Without) == 0 {
+		return plan, fmt.Errorf("%w: no region is named", fsm.ErrInvalid)
+	}
 	for _, name := range args.Without {
 		if name != l.State().Region && l.answering(ctx, name) {
 			return plan, fmt.Errorf("%w: region %s still answers; give it a leader, or stop its servers first", fsm.ErrStale, name)
 		}
 		plan.Steps = append(plan.Steps, fmt.Sprintf("recover without region %s, which must stay down and be evicted next", name))
 	}
-	_, err := l.carryOut(ctx, args.DryRun, fsm.Command{Forgo: &fsm.Forgo{Regions: args.Without}})
+	_, err := l.carryOut(ctx, args.DryRun, fsm.Command{Forgo: &fsm.Forgo{Regions: args.Without, UndoMoves: args.UndoMoves}})
 	return plan, err
 }
