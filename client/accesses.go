@@ -15,10 +15,11 @@ const (
 	reportTimeout = time.Second
 	// closeReportTimeout keeps a frozen region from holding up a short-lived program.
 	closeReportTimeout = 250 * time.Millisecond
-	// maxReported bounds one report. The counts only steer placement and
-	// purges, and scrubs find what they miss, so what does
-	// not fit or does not arrive is dropped.
+	// maxReported bounds one report. The counts only steer placement, catch-ups and
+	// purges, and scrubs find what they miss, so what does not fit is dropped.
 	maxReported = 512
+	// maxFailedReports is how many reports in a row may fail before their news is dropped.
+	maxFailedReports = 5
 )
 
 // accesses counts this client's use of each range, for the ranges' owners.
@@ -28,6 +29,7 @@ type accesses struct {
 
 	mu     sync.Mutex
 	counts map[*rangetable.Row]*fsm.Access
+	failed map[string]int // reports in a row, by owner
 }
 
 func (a *accesses) add(row *rangetable.Row, more fsm.Access) {
@@ -58,18 +60,47 @@ func (a *accesses) report(ctx context.Context, timeout time.Duration) {
 	counts := a.counts
 	a.counts = nil
 	a.mu.Unlock()
-	byOwner := map[string][]fsm.Access{}
-	for row, count := range counts {
+	byOwner := map[string][]*rangetable.Row{}
+	for row := range counts {
 		if len(byOwner[row.Owner]) < maxReported {
-			byOwner[row.Owner] = append(byOwner[row.Owner], *count)
+			byOwner[row.Owner] = append(byOwner[row.Owner], row)
 		}
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var sending sync.WaitGroup
-	for owner, batch := range byOwner {
-		// Tell, because a repeated report would count twice.
-		sending.Go(func() { _, _ = api.Tell(ctx, a.caller, owner, api.Report, api.ReportArgs{Accesses: batch}) })
+	for owner, rows := range byOwner {
+		sending.Go(func() {
+			var args api.ReportArgs
+			for _, row := range rows {
+				args.Accesses = append(args.Accesses, *counts[row])
+			}
+			// Tell, because a repeated report would count twice.
+			if _, err := api.Tell(ctx, a.caller, owner, api.Report, args); !a.again(owner, err) {
+				return
+			}
+			// The counts can go, but catch-ups and purges wait to hear that there were writes.
+			for _, row := range rows {
+				if count := counts[row]; count.Writes > 0 {
+					a.add(row, fsm.Access{Demand: fsm.Demand{Writes: 1}, Littered: count.Littered})
+				}
+			}
+		})
 	}
 	sending.Wait()
+}
+
+// again notes how a report ended, and says whether its news should be sent once more.
+func (a *accesses) again(owner string, err error) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if err == nil || a.failed[owner] == maxFailedReports {
+		delete(a.failed, owner)
+		return false
+	}
+	if a.failed == nil {
+		a.failed = map[string]int{}
+	}
+	a.failed[owner]++
+	return true
 }

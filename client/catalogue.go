@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 	"github.com/kinetickv/kinetickv/rangetable"
@@ -145,8 +146,10 @@ func (c *Client) editCatalogue(ctx context.Context, edit func(*catalogue) error)
 		if err != nil {
 			return nil, err
 		}
-		_, store := c.begin(ctx, nil)
-		switch _, err := store.Swap(ctx, catalogueKey, cond, replica.Change{Value: value}); {
+		op, store := c.begin(ctx, nil)
+		_, err = store.Swap(ctx, catalogueKey, cond, replica.Change{Value: value})
+		c.accesses.add(op.row, fsm.Access{Demand: fsm.Demand{Writes: 1}, Littered: true})
+		switch {
 		case err == nil:
 			c.cacheCatalogue(&next)
 			return &next, nil
