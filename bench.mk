@@ -1,0 +1,18 @@
+# Measurements. They are a module of their own, so that the peers stay out of go.mod.
+# BENCH passes flags, as in: make bench BENCH='-systems kkv -workloads a,c -repeats 1 -cpu'
+BENCH ?=
+
+.PHONY: bench bench-tools bench-lint bench-smoke
+
+bench-tools: build
+	cd bench && $(GO) build -o out/ . ./etcd
+	bench/redis.sh bench/out/redis
+
+bench: bench-tools ## Kinetic KV beside etcd and Redis, into bench/out; BENCH=-h lists other suites
+	cd bench && out/bench -redis out/redis/redis-server $(BENCH)
+
+bench-lint:
+	cd bench && $(GO) vet ./... && $(LINTER) run ./...
+
+bench-smoke: bench-tools ## Every suite runs, too briefly to measure anything
+	cd bench && KKV_BENCH_SMOKE=1 $(GO) test -count 1 -timeout 9m .
