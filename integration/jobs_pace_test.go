@@ -98,7 +98,11 @@ func TestJobsWithNoSpareDrive(t *testing.T) {
 
 		var err error
 		for ; stored < len(keys); stored++ {
-			if err = r.written.put(t.Context(), r.kv, client.DefaultTable, keys[stored], size); err != nil {
+			r.await("a write has a known outcome", func() error { // two refusals do not wait long for a slow third
+				err = r.written.put(t.Context(), r.kv, client.DefaultTable, keys[stored], size)
+				return unless(!errors.Is(err, client.ErrOutcomeUnknown), "%w", err)
+			})
+			if err != nil {
 				break
 			}
 		}

@@ -77,7 +77,7 @@ func TestPurgeKeepsUpWithTenCapacitiesOfChurn(t *testing.T) {
 				}
 				used = max(used, now.Used)
 			}
-			return unless(used < capacity/4, "%d bytes are in use", used)
+			return unless(used < capacity*3/8, "%d bytes are in use", used) // a round adds less than that
 		})
 		r.churn(numbered(fmt.Sprintf("0%03d%s", round, strings.Repeat("k", keySize)), perRound), make([]byte, valueSize))
 	}
@@ -115,6 +115,15 @@ func TestPurgedKeysStayDeletedWhenAnOldDriveReturns(t *testing.T) {
 			t.Errorf("the new value reads as %q, %v", item.Value, err)
 		}
 	})
+}
+
+// Nothing compares the range here, so only the client can say that it is littered.
+func TestCatalogueSwapsArePurged(t *testing.T) {
+	t.Parallel()
+	r := newIdleRig(t, dev.Options{Regions: 1, Nodes: 1, Drives: 3, Policy: server.Policy{PurgeAfter: time.Second}})
+	_, err := r.kv.CreateTable(t.Context(), "new", client.TableOptions{})
+	r.must(err)
+	r.holdsRecords(1)
 }
 
 func TestDroppedTablesGiveTheirSpaceBack(t *testing.T) {
