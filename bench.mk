@@ -4,8 +4,9 @@ BENCH ?=
 
 .PHONY: bench bench-tools bench-lint bench-smoke
 
+# -mod=mod lets bench/go.mod follow the root module's requirements.
 bench-tools: build
-	cd bench && $(GO) build -o out/ . ./etcd
+	cd bench && $(GO) build -mod=mod -o out/ . ./etcd
 	bench/redis.sh bench/out/redis
 
 bench: bench-tools ## Kinetic KV beside etcd and Redis, into bench/out; BENCH=-h lists other suites
