@@ -120,14 +120,10 @@ func (d *Drive) Start(req Request, done func(Result, error)) {
 		done(Result{}, d.failed(err, false))
 		return
 	}
-	x.call.Done = func(reply kinetic.Reply, err error) {
-		res, err := d.result(x, &reply, err)
-		if err == nil && x.lacksVersions() {
-			d.addVersions(x.listing(), res, done)
-			return
-		}
-		done(res, err)
+	if x.finished == nil {
+		x.finished = x.finish
 	}
+	x.drive, x.done, x.call.Done, x.call.Brief = d, done, x.finished, true
 	if err := d.shared.send(&x.call); err != nil {
 		done(Result{}, d.failed(err, false))
 	}

@@ -71,6 +71,9 @@ func fitRange(r *kinetic.Range, h *kinetic.Handshake) {
 		r.EndKey, r.EndInclusive = r.EndKey[:keySize], true
 	}
 	r.WithVersions = r.WithVersions && h.Supports(kinetic.ExtListVersions)
+	if !r.WithVersions || !h.Supports(kinetic.ExtListValues) {
+		r.ValuesFor = 0
+	}
 	limit := kinetic.Bound(h.Limits.MaxKeyRangeCount, pageCeiling)
 	if !r.WithVersions {
 		// Without the extension a reply cannot be cut short, so the longest keys

@@ -37,6 +37,7 @@ type Extensions struct {
 	KeepHigher   bool // Request.KeepHigher
 	Push         bool // Push.Extended
 	ListVersions bool // Request.Versions in one round trip
+	ListValues   bool // Request.ValuesFor
 	DeleteRange  bool // DeleteRange in one round trip
 }
 
@@ -60,6 +61,7 @@ func (d *Drive) Info(ctx context.Context) (Info, error) {
 			KeepHigher:   h.Supports(kinetic.ExtKeepHigher),
 			Push:         h.Supports(kinetic.ExtPush),
 			ListVersions: h.Supports(kinetic.ExtListVersions),
+			ListValues:   h.Supports(kinetic.ExtListValues),
 			DeleteRange:  h.Supports(kinetic.ExtDeleteRange),
 		},
 	}, nil

@@ -37,6 +37,24 @@ func readPage(asked, got *kinetic.Range) (Result, error) {
 	return res, nil
 }
 
+// readValues cuts up the values that came with a listing.
+func readValues(got *kinetic.Range, all []byte) ([]Value, error) {
+	if len(got.Sizes) == 0 {
+		return nil, nil
+	}
+	if len(got.Tags) != len(got.Sizes) || len(got.Sizes) > len(got.Keys) {
+		return nil, malformed("a listing's tags, sizes and keys do not match")
+	}
+	values := make([]Value, len(got.Sizes))
+	for i, size := range got.Sizes {
+		if int64(size) > int64(len(all)) {
+			return nil, malformed("a listing's values are cut short")
+		}
+		values[i], all = Value{Value: all[:size:size], Tag: got.Tags[i]}, all[size:]
+	}
+	return values, nil
+}
+
 // lacksVersions reports whether a listing was to have versions, but went to a
 // drive without the extension.
 func (x *exchange) lacksVersions() bool {

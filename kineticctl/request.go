@@ -2,6 +2,7 @@ package kineticctl
 
 import (
 	"math"
+	"sync"
 
 	"github.com/kinetickv/kinetickv/internal/kinetic"
 )
@@ -86,6 +87,9 @@ type Request struct {
 	// Versions makes OpList return versions too. A drive that lacks the
 	// extension is asked for each, and keys that vanish meanwhile are dropped.
 	Versions bool
+	// ValuesFor, with Versions, asks for the values of so many of the first keys. Only a
+	// drive with the extension sends any, and only as many as fit a reply.
+	ValuesFor int
 }
 
 // Entry is one key of a listing.
@@ -93,10 +97,17 @@ type Entry struct {
 	Key, Version []byte
 }
 
+// Value is what a listing gives of a record beyond its Entry.
+type Value struct {
+	Value, Tag []byte
+}
+
 // Result is the answer to a Request.
 type Result struct {
 	Record  Record
 	Entries []Entry
+	// Values go with the first of the entries, by position.
+	Values []Value
 	// More says that keys may remain after the last entry. It is never true
 	// with no entries.
 	More bool
@@ -108,6 +119,26 @@ type exchange struct {
 	kv       kinetic.KeyValue
 	op       Op
 	versions bool
+
+	// For Start. finished is x.finish, bound once.
+	drive    *Drive
+	done     func(Result, error)
+	finished func(kinetic.Reply, error)
+}
+
+var exchanges = sync.Pool{New: func() any { return new(exchange) }}
+
+// finish ends an exchange that Start began, and frees it.
+func (x *exchange) finish(reply kinetic.Reply, err error) {
+	d, done := x.drive, x.done
+	res, err := d.result(x, &reply, err)
+	if err == nil && x.lacksVersions() {
+		d.addVersions(x.listing(), res, done)
+		return
+	}
+	*x = exchange{finished: x.finished}
+	exchanges.Put(x)
+	done(res, err)
 }
 
 var opTypes = [...]kinetic.MessageType{
@@ -142,7 +173,8 @@ func newExchange(r *Request) (*exchange, error) {
 	if err := r.validate(); err != nil {
 		return nil, err
 	}
-	x := &exchange{op: r.Op, versions: r.Versions}
+	x := exchanges.Get().(*exchange)
+	x.op, x.versions = r.Op, r.Versions
 	cmd := &x.call.Command
 	cmd.Header = header(opTypes[r.Op], r.ClusterVersion)
 	switch r.Op {
@@ -154,7 +186,7 @@ func newExchange(r *Request) (*exchange, error) {
 			break
 		}
 		cmd.Body.Range = r.Range.wire()
-		cmd.Body.Range.WithVersions = r.Versions
+		cmd.Body.Range.WithVersions, cmd.Body.Range.ValuesFor = r.Versions, int32(min(r.ValuesFor, math.MaxInt32))
 	case OpPut:
 		x.kv = kinetic.KeyValue{
 			Key: r.Record.Key, NewVersion: r.Record.Version, DBVersion: r.Expect,
@@ -200,7 +232,10 @@ func (d *Drive) result(x *exchange, reply *kinetic.Reply, err error) (Result, er
 	var res Result
 	switch kv := reply.Body.KeyValue; x.op {
 	case OpList:
-		if res, err = readPage(x.call.Command.Body.Range, reply.Body.Range); err != nil {
+		if res, err = readPage(x.call.Command.Body.Range, reply.Body.Range); err == nil && reply.Body.Range != nil {
+			res.Values, err = readValues(reply.Body.Range, reply.Value)
+		}
+		if err != nil {
 			return Result{}, d.failed(err, false)
 		}
 	case OpGetVersion:

@@ -49,11 +49,12 @@ var handlers = map[kinetic.MessageType]handler{
 
 // dispatch starts the request in frame. An error ends the connection.
 func (c *conn) dispatch(frame *kinetic.Frame) error {
-	r := &request{conn: c, drive: c.drive, value: frame.Value}
+	r := requests.Get().(*request)
+	r.conn, r.drive, r.value = c, c.drive, frame.Value
 	if err := r.authenticate(frame); err != nil {
 		return err
 	}
-	if err := r.Decode(frame.Command); err != nil {
+	if err := r.DecodeInto(frame.Command, &r.asked); err != nil {
 		return invalid("%v", err)
 	}
 	size := len(frame.Command) + len(frame.Value)

@@ -46,7 +46,7 @@ type Config struct {
 	// and any free port otherwise. The handshake announces the port.
 	TLSListen string
 	Capacity  int64 // in bytes; 0 means what the file system has
-	Memory    int64 // bytes for cache and memtables; 0 means 256 MiB
+	Memory    int64 // what it should stay within, in bytes; 0 means 256 MiB
 	Standard  bool  // offer no extensions
 	// TLSCert and TLSKey name PEM files. Without them the drive signs its own
 	// certificate and keeps it in Dir.
@@ -83,6 +83,7 @@ func (c *Config) complete() error {
 		tlsPort = standardTLSPort
 	}
 	c.TLSListen = cmp.Or(c.TLSListen, net.JoinHostPort(host, tlsPort))
+	c.Memory = cmp.Or(c.Memory, defaultMemory)
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 	c.ioTimeout = cmp.Or(c.ioTimeout, defaultIOTimeout)
 	if c.fs == nil {
@@ -175,7 +176,7 @@ func (d *Drive) openStorage() (err error) {
 	if err != nil {
 		return err
 	}
-	if d.store, err = store.Open(d.statistics.disk.watch(engine), d.cfg.Capacity, d.cfg.Logger); err != nil {
+	if d.store, err = store.Open(d.statistics.disk.watch(engine), d.cfg.Capacity, d.cfg.Memory/cacheShare, d.cfg.Logger); err != nil {
 		return errors.Join(err, engine.Close())
 	}
 	return d.loadSettings()

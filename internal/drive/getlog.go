@@ -22,7 +22,7 @@ const (
 	maxLogTypes     = 16
 )
 
-var extensions = []string{kinetic.ExtKeepHigher, kinetic.ExtPush, kinetic.ExtListVersions, kinetic.ExtDeleteRange}
+var extensions = []string{kinetic.ExtKeepHigher, kinetic.ExtPush, kinetic.ExtListVersions, kinetic.ExtDeleteRange, kinetic.ExtListValues}
 
 var buildVersion = sync.OnceValue(func() string {
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {

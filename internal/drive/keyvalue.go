@@ -57,7 +57,8 @@ func (r *request) get() error {
 func (r *request) getVersion() error {
 	record, err := r.lookUp(r.keyValue().Key, false)
 	if err == nil {
-		r.reply.Body.KeyValue = &kinetic.KeyValue{Key: record.Key, DBVersion: record.Version}
+		r.answer = kinetic.KeyValue{Key: record.Key, DBVersion: record.Version}
+		r.reply.Body.KeyValue = &r.answer
 	}
 	return err
 }
@@ -96,7 +97,8 @@ func (r *request) getNeighbour() error {
 }
 
 func (r *request) replyWith(record *store.Record) {
-	r.reply.Body.KeyValue = &kinetic.KeyValue{
+	r.reply.Body.KeyValue = &r.answer
+	r.answer = kinetic.KeyValue{
 		Key:       record.Key,
 		DBVersion: record.Version,
 		Tag:       record.Tag,

@@ -120,6 +120,7 @@ func (o *outbox) next(sent []*request) []*request {
 	defer o.mu.Unlock()
 	for _, r := range sent {
 		o.charge(r, -r.charged)
+		r.recycle()
 	}
 	o.unfinished -= len(sent)
 	clear(sent)

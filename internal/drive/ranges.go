@@ -3,15 +3,10 @@ package drive
 import (
 	"bytes"
 	"errors"
-	"slices"
 
 	"github.com/kinetickv/kinetickv/internal/drive/store"
 	"github.com/kinetickv/kinetickv/internal/kinetic"
 )
-
-// elementFraming is the most that a key or version takes in a reply beyond
-// its bytes.
-const elementFraming = 4
 
 // span returns the keys that r's range asks for. An empty end key is no bound.
 func (r *request) span() (store.Span, error) {
@@ -42,80 +37,6 @@ func (r *request) maxReturned(limit int) (int, error) {
 		return 0, invalid("maxReturned is %d; it must be from 0 to %d", n.V, limit)
 	}
 	return int(n.V), nil
-}
-
-// list serves GETKEYRANGE, leaving out forbidden keys.
-func (r *request) list() error {
-	whole, err := r.span()
-	if err != nil {
-		return err
-	}
-	in, listable := r.Body.Range, r.grant(kinetic.PermRange)
-	// A version is part of the record, which takes READ to see.
-	readable := r.grant(kinetic.PermRead)
-	p := page{limit: maxListed, withVersions: in.WithVersions && r.extended()}
-	if p.withVersions {
-		p.limit = maxListedExtended
-	}
-	if p.limit, err = r.maxReturned(p.limit); err != nil {
-		return err
-	}
-	if !listable.any() || p.withVersions && !readable.any() {
-		return errDenied
-	}
-	spans := listable.narrow(whole)
-	if in.Reverse {
-		slices.Reverse(spans)
-	}
-	for i := 0; i < len(spans) && !p.more && err == nil; i++ {
-		err = r.drive.store.List(spans[i], in.Reverse, func(key, version []byte) bool {
-			return !listable.allows(key) || p.withVersions && !readable.allows(key) || p.add(key, version)
-		})
-	}
-	if err == nil && (len(p.keys) > 0 || p.withVersions) {
-		r.reply.Body.Range = &kinetic.Range{Keys: p.keys, Versions: p.versions, More: p.more && p.withVersions}
-		r.replySize = p.size
-	}
-	return err
-}
-
-// page collects the keys of one reply.
-type page struct {
-	limit        int
-	withVersions bool
-
-	keys, versions [][]byte
-	size           int
-	more           bool   // a key was left out
-	arena          []byte // backs the latest keys and versions
-}
-
-// add reports whether there was room for key.
-func (p *page) add(key, version []byte) bool {
-	size := len(key) + elementFraming
-	if p.withVersions {
-		size += len(version) + elementFraming
-	}
-	if len(p.keys) == p.limit || p.size+size > maxListedBytes {
-		p.more = true
-		return false
-	}
-	p.size += size
-	p.keys = append(p.keys, p.keep(key))
-	if p.withVersions {
-		p.versions = append(p.versions, p.keep(version))
-	}
-	return true
-}
-
-// keep copies b, with one allocation for many calls.
-func (p *page) keep(b []byte) []byte {
-	if p.arena == nil || len(b) > cap(p.arena)-len(p.arena) {
-		p.arena = make([]byte, 0, max(p.size, 1024))
-	}
-	start := len(p.arena)
-	p.arena = append(p.arena, b...)
-	return p.arena[start:]
 }
 
 // deleteRange works upwards in durable steps, so that neither other writes nor

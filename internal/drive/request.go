@@ -2,6 +2,7 @@ package drive
 
 import (
 	"bytes"
+	"sync"
 
 	"github.com/kinetickv/kinetickv/internal/drive/store"
 	"github.com/kinetickv/kinetickv/internal/kinetic"
@@ -17,13 +18,27 @@ type request struct {
 	account *account // nil if a PIN authenticates the request
 	charged int      // guarded by the outbox
 
+	asked, answer kinetic.KeyValue // room for the two bodies
+
 	write    store.Write // what a writing handler asks the store to do
 	mutation [1]store.Mutation
 	batch    *batch // what an END_BATCH commits
 
 	reply      kinetic.Command
 	replyValue []byte
-	replySize  int // roughly, of a reply whose body may be large
+	values     *[]byte // backs replyValue, if that is a listing's
+	replySize  int     // roughly, of a reply whose body may be large
+}
+
+// requests are reused once their replies have been written.
+var requests = sync.Pool{New: func() any { return new(request) }}
+
+func (r *request) recycle() {
+	if r.values != nil {
+		valueBuffers.Put(r.values)
+	}
+	*r = request{}
+	requests.Put(r)
 }
 
 // authenticate finds who sent r. Its errors are fatal.

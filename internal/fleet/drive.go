@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -112,18 +113,36 @@ func (d *Drive) listRoughly(req replica.Request, done func(replica.Reply)) {
 	})
 }
 
+// flight is a request on its way. They are reused, with landed bound once.
+type flight struct {
+	drive  *Drive
+	sent   time.Duration
+	done   func(replica.Reply)
+	landed func(kineticctl.Result, error)
+}
+
+var flights = sync.Pool{New: func() any { return new(flight) }}
+
 func (d *Drive) send(cmd kineticctl.Request, done func(replica.Reply)) {
-	sent := now()
-	if d.pending.Add(1) == 1 {
-		d.progress.Store(int64(sent))
+	f := flights.Get().(*flight)
+	if f.drive, f.sent, f.done = d, now(), done; f.landed == nil {
+		f.landed = f.land
 	}
-	d.Raw.Start(cmd, func(result kineticctl.Result, err error) {
-		reply, answered := translate(result, err)
-		d.observe(sent, answered)
-		done(reply)
-		// Only now, so that Drain also waits for what done has sent.
-		d.pending.Add(-1)
-	})
+	if d.pending.Add(1) == 1 {
+		d.progress.Store(int64(f.sent))
+	}
+	d.Raw.Start(cmd, f.landed)
+}
+
+func (f *flight) land(result kineticctl.Result, err error) {
+	d, sent, done := f.drive, f.sent, f.done
+	f.drive, f.done = nil, nil
+	flights.Put(f)
+	reply, answered := translate(result, err)
+	d.observe(sent, answered)
+	done(reply)
+	// Only now, so that Drain also waits for what done has sent.
+	d.pending.Add(-1)
 }
 
 func (d *Drive) observe(sent time.Duration, answered bool) {
@@ -155,6 +174,7 @@ func command(req replica.Request) kineticctl.Request {
 		}
 	case replica.OpList:
 		cmd.Op, cmd.Versions, cmd.Record = kineticctl.OpList, true, kineticctl.Record{}
+		cmd.ValuesFor = req.ValuesFor
 		cmd.Range = kineticctl.Range{Start: req.Key, End: req.End, Reverse: req.Reverse, Limit: req.Limit}
 	}
 	return cmd
@@ -175,6 +195,12 @@ func translate(result kineticctl.Result, err error) (reply replica.Reply, answer
 		reply.More, reply.Listed = result.More, make([]replica.Listed, len(result.Entries))
 		for i, entry := range result.Entries {
 			reply.Listed[i] = replica.Listed(entry)
+		}
+		if len(result.Values) > 0 {
+			reply.Values = make([]replica.Record, len(result.Values))
+			for i, v := range result.Values {
+				reply.Values[i] = replica.Record{Version: result.Entries[i].Version, Value: v.Value, Tag: v.Tag}
+			}
 		}
 	}
 	return reply, true

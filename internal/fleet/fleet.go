@@ -132,6 +132,8 @@ func (f *Fleet) Random() uint64 { return rand.Uint64() }
 // NewSignal implements replica.Env.
 func (f *Fleet) NewSignal() replica.Signal { return make(signal, 1) }
 
+var timers = sync.Pool{New: func() any { return time.NewTimer(time.Hour) }}
+
 type signal chan struct{}
 
 func (s signal) Notify() {
@@ -144,7 +146,9 @@ func (s signal) Notify() {
 func (s signal) Wait(ctx context.Context, timeout time.Duration) (bool, error) {
 	var expired <-chan time.Time
 	if timeout > 0 {
-		timer := time.NewTimer(timeout)
+		timer := timers.Get().(*time.Timer)
+		timer.Reset(timeout)
+		defer timers.Put(timer)
 		defer timer.Stop()
 		expired = timer.C
 	}

@@ -62,6 +62,8 @@ type Call struct {
 	// Done runs exactly once, with no lock held. It may call the Conn, but must
 	// not block, for it holds up later replies. It owns the reply's bytes.
 	Done func(Reply, error)
+	// Brief lets the reply's KeyValue, though not its bytes, be reused once Done returns.
+	Brief bool
 
 	// Guarded by Conn.mu.
 	state      callState

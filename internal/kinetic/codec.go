@@ -14,7 +14,10 @@ func (c *Command) Append(b []byte) []byte {
 
 // Decode replaces c with the command encoded in b, which c then aliases.
 // Unknown fields are skipped. Errors wrap ErrMalformed.
-func (c *Command) Decode(b []byte) error {
+func (c *Command) Decode(b []byte) error { return c.DecodeInto(b, nil) }
+
+// DecodeInto is Decode that puts a KeyValue body in room, to spare an allocation.
+func (c *Command) DecodeInto(b []byte, room *KeyValue) error {
 	*c = Command{}
 	d := decoder{rest: b}
 	for d.next() {
@@ -22,7 +25,7 @@ func (c *Command) Decode(b []byte) error {
 		case 1:
 			c.Header.decode(&d)
 		case 2:
-			c.Body.decode(&d)
+			c.Body.decode(&d, room)
 		case 3:
 			c.Status.decode(&d)
 		}
@@ -112,11 +115,14 @@ func (m *Body) append(b []byte, num protowire.Number) []byte {
 	return end(b, start)
 }
 
-func (m *Body) decode(d *decoder) {
+func (m *Body) decode(d *decoder, room *KeyValue) {
 	outer := d.enter()
 	for d.next() {
 		switch d.num {
 		case 1:
+			if m.KeyValue == nil && room != nil {
+				m.KeyValue, *room = room, KeyValue{}
+			}
 			ensure(&m.KeyValue).decode(d)
 		case 2:
 			ensure(&m.Range).decode(d)
@@ -218,6 +224,9 @@ func (r *Range) append(b []byte, num protowire.Number) []byte {
 	b = appendBool(b, 1000, r.WithVersions)
 	b = appendList(b, 1001, r.Versions)
 	b = appendBool(b, 1002, r.More)
+	b = appendInt(b, 1003, r.ValuesFor)
+	b = appendList(b, 1004, r.Tags)
+	b = appendPacked(b, 1005, r.Sizes)
 	return end(b, start)
 }
 
@@ -238,13 +247,25 @@ func (r *Range) decode(d *decoder) {
 		case 6:
 			r.Reverse = d.bool()
 		case 8:
+			if r.Keys == nil {
+				r.Keys = make([][]byte, 0, d.run())
+			}
 			*grow(d, &r.Keys) = d.bytes()
 		case 1000:
 			r.WithVersions = d.bool()
 		case 1001:
-			*grow(d, &r.Versions) = d.bytes()
+			*growBeside(d, &r.Versions, r.Keys) = d.bytes()
 		case 1002:
 			r.More = d.bool()
+		case 1003:
+			r.ValuesFor = int32(d.uint())
+		case 1004:
+			*growBeside(d, &r.Tags, r.Keys) = d.bytes()
+		case 1005:
+			if r.Sizes == nil && len(r.Tags) > 0 {
+				r.Sizes = make([]uint32, 0, len(r.Tags))
+			}
+			ints(d, &r.Sizes)
 		}
 	}
 	d.leave(outer)
@@ -253,14 +274,7 @@ func (r *Range) decode(d *decoder) {
 func (m *Batch) append(b []byte, num protowire.Number) []byte {
 	b, start := begin(b, num)
 	b = appendOpt(b, 1, m.Count)
-	if len(m.Sequences) > 0 {
-		var packed int
-		b, packed = begin(b, 2)
-		for _, v := range m.Sequences {
-			b = protowire.AppendVarint(b, uint64(v))
-		}
-		b = end(b, packed)
-	}
+	b = appendPacked(b, 2, m.Sequences)
 	b = appendOpt(b, 3, m.FailedSequence)
 	return end(b, start)
 }

@@ -110,6 +110,13 @@ type Range struct {
 	// More says that keys may remain after the last of Keys: the reply reached
 	// MaxReturned or was cut short to fit the envelope.
 	More bool
+
+	// ValuesFor (ExtListValues), beside WithVersions, asks for the values of so many of
+	// the first keys. The reply's own value is those that fit it, end to end, and Tags
+	// and Sizes have an element for each.
+	ValuesFor int32
+	Tags      [][]byte
+	Sizes     []uint32
 }
 
 // Setup is the body of SETUP.

@@ -10,11 +10,12 @@ import (
 
 func (c *Conn) readLoop(r *bufio.Reader) {
 	signer := NewSigner(c.cfg.Identity, c.cfg.Key)
+	room := new(KeyValue)
 	for {
 		f, err := ReadFrame(r)
 		reply := Reply{Value: f.Value}
 		if err == nil {
-			err = reply.Decode(f.Command)
+			err = reply.DecodeInto(f.Command, room)
 		}
 		if err != nil {
 			c.fail(fmt.Errorf("connection lost: %w", err), nil)
@@ -30,6 +31,9 @@ func (c *Conn) readLoop(r *bufio.Reader) {
 			return
 		}
 		if call != nil {
+			if !call.Brief && reply.Body.KeyValue != nil {
+				room = new(KeyValue)
+			}
 			call.Done(reply, nil)
 		}
 	}

@@ -114,5 +114,6 @@ const (
 	ExtKeepHigher   = "keep-higher"   // KeyValue.KeepHigher
 	ExtPush         = "push"          // P2POperation.PeerClusterVersion, PeerWWN and KeepHigher
 	ExtListVersions = "list-versions" // Range.WithVersions, Versions and More
+	ExtListValues   = "list-values"   // Range.ValuesFor, Tags and Sizes
 	ExtDeleteRange  = "delete-range"  // TypeDeleteRange
 )

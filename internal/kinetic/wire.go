@@ -75,6 +75,17 @@ func appendList(b []byte, num protowire.Number, list [][]byte) []byte {
 	return b
 }
 
+func appendPacked[T integer](b []byte, num protowire.Number, list []T) []byte {
+	if len(list) == 0 {
+		return b
+	}
+	b, start := begin(b, num)
+	for _, v := range list {
+		b = protowire.AppendVarint(b, uint64(v))
+	}
+	return end(b, start)
+}
+
 func appendString(b []byte, num protowire.Number, v string) []byte {
 	if v == "" {
 		return b
@@ -207,6 +218,22 @@ func grow[T any](d *decoder, list *[]T) *T {
 	var zero T
 	*list = append(*list, zero)
 	return &(*list)[len(*list)-1]
+}
+
+// growBeside is grow for a list that is usually as long as another.
+func growBeside(d *decoder, list *[][]byte, other [][]byte) *[]byte {
+	if *list == nil {
+		*list = make([][]byte, 0, len(other))
+	}
+	return grow(d, list)
+}
+
+// run counts the current field and those of its number that follow it at once.
+func (d *decoder) run() (n int) {
+	ahead := *d
+	for n = 1; n < MaxElements && ahead.next() && ahead.num == d.num; n++ {
+	}
+	return n
 }
 
 // ensure returns a nested message, made on first sight: protobuf merges a

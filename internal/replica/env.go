@@ -67,6 +67,9 @@ type Request struct {
 	End     []byte
 	Reverse bool
 	Limit   int
+	// ValuesFor asks a listing for the records of so many of its first keys too. A drive
+	// may send fewer, or none.
+	ValuesFor int
 	// Rough lets a listing give each key a neighbour's.
 	Rough bool
 }
@@ -80,7 +83,8 @@ type Listed struct {
 type Reply struct {
 	Record Record
 	Listed []Listed
-	More   bool // the listing is unfinished; it then has at least one key
+	Values []Record // of the first of Listed, by position; not checked for damage
+	More   bool     // the listing is unfinished; it then has at least one key
 	// Err is ErrMismatch, ErrNoSpace, ErrCorrupt, a *FencedError, or any other
 	// reason why the drive did not answer.
 	Err error

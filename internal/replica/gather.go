@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/kinetickv/kinetickv/rangetable"
@@ -120,51 +119,20 @@ type question struct {
 	attempt int
 }
 
-// inbox collects replies. Late ones still land in it after gather has returned.
-type inbox struct {
-	mu     sync.Mutex
-	peers  []peer
-	signal Signal
-}
-
-func (in *inbox) deliver(i int, reply Reply) {
-	in.mu.Lock()
-	in.peers[i].answered, in.peers[i].reply = true, reply
-	in.mu.Unlock()
-	in.signal.Notify()
-}
-
-func (in *inbox) copyTo(peers []peer) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	copy(peers, in.peers)
-}
-
-// await returns the i-th reply, unless none at all arrives for that long.
-func (in *inbox) await(ctx context.Context, i int, patience time.Duration) (Reply, bool) {
-	for {
-		in.mu.Lock()
-		p := in.peers[i]
-		in.mu.Unlock()
-		if p.answered {
-			return p.reply, true
-		}
-		if woken, _ := in.signal.Wait(ctx, patience); !woken {
-			return Reply{}, false
-		}
-	}
-}
-
 // gather asks v's drives, and fills in v until it has enough. It fails with a
 // *QuorumError, which also says who was silent if ctx ends first.
 func gather(ctx context.Context, env Env, v view, q question) error {
-	in := &inbox{peers: slices.Clone(v.peers), signal: env.NewSignal()}
+	in := newInbox(env, v.peers)
+	defer in.release()
+	if half := len(v.row.Drives) / 2; q.enough == nil && cmp.Or(q.first, len(v.peers)) > half && len(v.peers) > half {
+		in.quiet = half
+	}
 	asked, patience := 0, time.Duration(0)
 	askUpTo := func(n int) {
 		for ; asked < n; asked++ {
 			i := asked
 			patience = max(patience, v.peers[i].drive.Patience())
-			q.ask(i, &v.peers[i], func(reply Reply) { in.deliver(i, reply) })
+			q.ask(i, &v.peers[i], in.expect(i))
 		}
 	}
 	askUpTo(min(cmp.Or(q.first, len(v.peers)), len(v.peers)))
@@ -190,6 +158,7 @@ func gather(ctx context.Context, env Env, v view, q question) error {
 		}
 		woken, err := in.signal.Wait(ctx, timeout)
 		if err != nil || (!woken && asked == len(v.peers)) {
+			in.copyTo(v.peers)
 			return v.failure()
 		}
 		if !woken {

@@ -39,7 +39,7 @@ func (m *merger) head(i int) (Listed, bool) {
 }
 
 // next returns the next key, or nil after the horizon. It leaves each drive's
-// version of that key in the view, as if the key had been collected.
+// version of that key, and its value if that was listed, in the view, as if the key had been collected.
 func (m *merger) next() (key []byte) {
 	for i := range m.at {
 		if head, ok := m.head(i); ok && (key == nil || m.before(head.Key, key)) {
@@ -50,12 +50,14 @@ func (m *merger) next() (key []byte) {
 		return nil
 	}
 	for i := range m.at {
-		var version []byte
+		reply := &m.pages.peers[i].reply
+		reply.Record = Record{}
 		if head, ok := m.head(i); ok && bytes.Equal(head.Key, key) {
-			version = head.Version
+			if reply.Record.Version = head.Version; m.at[i] < len(reply.Values) {
+				reply.Record = reply.Values[m.at[i]]
+			}
 			m.at[i]++
 		}
-		m.pages.peers[i].reply.Record = Record{Version: version}
 	}
 	return key
 }

@@ -36,11 +36,14 @@ type Page struct {
 // candidate is a listed key that may be live.
 type candidate struct {
 	Entry
-	raw []byte // the listed version
+	raw   []byte // the listed version
+	whole bool   // the listing brought its value
 	// holder has raw. It is nil if the drives disagree, or if the value could not
 	// be had from it, and the key then needs a read of its own.
 	holder Drive
 }
+
+func (c candidate) lacksValue() bool { return c.holder != nil && !c.whole && c.Version.Size > 0 }
 
 // Scan returns the first page of q, from a single range.
 func (s Store) Scan(ctx context.Context, q Query) (Page, error) {
@@ -58,7 +61,7 @@ func (s Store) Scan(ctx context.Context, q Query) (Page, error) {
 	if err != nil {
 		return Page{}, err
 	}
-	if !q.KeysOnly {
+	if !q.KeysOnly && slices.ContainsFunc(found, candidate.lacksValue) {
 		s.fetchValues(ctx, pages.row.Epoch, found)
 	}
 	page := advance(q, pages.row.Span, last)
@@ -76,7 +79,13 @@ func (s Store) list(ctx context.Context, q Query) (pages view, err error) {
 	err = s.step(ctx, at, func(row *rangetable.Row, attempt int) (err error) {
 		req := Request{Op: OpList, Epoch: row.Epoch, Reverse: q.Reverse, Limit: max(q.Limit, minPageKeys)}
 		req.Key, req.End = section(s.Table, kindData).Bounds(q.Span.Intersect(row.Span))
-		ask := func(_ int, p *peer, done func(Reply)) { p.drive.Send(req, done) }
+		ask := func(i int, p *peer, done func(Reply)) {
+			req := req
+			if !q.KeysOnly && (i == 0 || q.Nearest) {
+				req.ValuesFor = q.Limit
+			}
+			p.drive.Send(req, done)
+		}
 		if q.Nearest {
 			pages, err = askNearest(ctx, s.Env, row, attempt, ask)
 			return err
@@ -91,6 +100,7 @@ func (s Store) list(ctx context.Context, q Query) (pages view, err error) {
 // or nil if nothing is left in this row.
 func candidates(pages view, q Query) (found []candidate, last []byte, err error) {
 	merge, size := newMerger(pages, q.Reverse), 0
+	found = make([]candidate, 0, min(q.Limit, len(pages.peers[0].reply.Listed)))
 	for key := merge.next(); key != nil; key = merge.next() {
 		c := candidate{raw: pages.highest()}
 		if c.Version, err = ParseVersion(c.raw); err != nil {
@@ -100,7 +110,10 @@ func candidates(pages view, q Query) (found []candidate, last []byte, err error)
 			if !c.Version.Live() {
 				continue
 			}
-			c.holder = pages.holder(c.raw).drive
+			holder := pages.holder(c.raw)
+			if c.holder = holder.drive; holder.reply.Record.matches(c.Version) {
+				c.Value, c.whole = holder.reply.Record.Value, true
+			}
 		}
 		c.Key = rangetable.Key(key[sectionSize:])
 		found = append(found, c)
@@ -129,21 +142,19 @@ func advance(q Query, row rangetable.Span, last []byte) Page {
 	return Page{Rest: rest, Done: rest.Start == "" || rest.Empty()}
 }
 
-// fetchValues gets all values at once, each from a drive that listed it. It
+// fetchValues gets the missing values all at once, each from a drive that listed it. It
 // gives up on the rest when replies stop coming.
 func (s Store) fetchValues(ctx context.Context, epoch rangetable.Epoch, found []candidate) {
 	in := &inbox{peers: make([]peer, len(found)), signal: s.Env.NewSignal()}
 	data := section(s.Table, kindData)
 	for i, c := range found {
-		if c.holder == nil || c.Version.Size == 0 {
-			in.deliver(i, Reply{Record: Record{Version: c.raw}})
-			continue
+		if c.lacksValue() {
+			c.holder.Send(Request{Op: OpGet, Epoch: epoch, Key: data.Key(c.Key)}, func(reply Reply) { in.deliver(i, checked(reply)) })
 		}
-		c.holder.Send(Request{Op: OpGet, Epoch: epoch, Key: data.Key(c.Key)}, func(reply Reply) { in.deliver(i, checked(reply)) })
 	}
 	for i := range found {
 		c := &found[i]
-		if c.holder == nil {
+		if !c.lacksValue() {
 			continue
 		}
 		reply, ok := in.await(ctx, i, valuePatience*c.holder.Patience())

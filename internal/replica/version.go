@@ -168,8 +168,12 @@ func (f *fields) next(size int) (n uint64) {
 		f.rest, f.short = nil, true
 		return 0
 	}
-	for _, b := range f.rest[:size] {
-		n = n<<8 | uint64(b)
+	if size == 8 {
+		n = binary.BigEndian.Uint64(f.rest)
+	} else {
+		for _, b := range f.rest[:size] {
+			n = n<<8 | uint64(b)
+		}
 	}
 	f.rest = f.rest[size:]
 	return n
@@ -199,7 +203,12 @@ func (r Record) whole() (Record, bool) {
 	case v.Size == 0:
 		return Record{Version: r.Version, Tag: emptyTag}, true
 	}
-	return r, len(r.Value) == int(v.Size) && len(r.Tag) == crc32.Size &&
+	return r, r.matches(v)
+}
+
+// matches reports whether r has the value of its version v, undamaged.
+func (r Record) matches(v Version) bool {
+	return len(r.Value) == int(v.Size) && len(r.Tag) == crc32.Size &&
 		binary.BigEndian.Uint32(r.Tag) == crc32.Checksum(r.Value, castagnoli)
 }
 

@@ -31,7 +31,7 @@ type disk struct {
 	slot        fsm.Slot
 	wwn         string
 	index, site int
-	// extended drives keep the higher record, list versions and push under an epoch.
+	// extended drives keep the higher record, list versions and values, and push under an epoch.
 	extended bool
 	pageKeys int
 	pusher   *process
@@ -159,6 +159,11 @@ func (d *disk) list(req *replica.Request) (page replica.Reply) {
 			r = &records[len(records)-1-i]
 		}
 		page.Listed[i] = replica.Listed{Key: slices.Clip(r.key), Version: r.Version}
+		// Three values stand for all that fit a reply.
+		if d.extended && i < min(req.ValuesFor, 3) {
+			page.Values = append(page.Values, replica.Record{Version: r.Version, Value: bytes.Clone(r.Value), Tag: r.Tag})
+			d.w.count("values listed")
+		}
 	}
 	return page
 }

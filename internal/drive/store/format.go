@@ -9,7 +9,7 @@ import (
 // from their headers, so that version checks, listings and space accounting
 // never read them, and work even when they are damaged.
 const (
-	kindHeader   = 'h' // + key: see appendHeader
+	kindHeader   = 'h' // + key: see header.encode
 	kindSettings = 's' // the drive's settings, opaque here
 	kindUsage    = 'u' // usageFormat, then the bytes used, 8 bytes big-endian
 	kindValue    = 'v' // + key: a value longer than maxInline
@@ -60,10 +60,11 @@ func headerOf(r *Record) header {
 	return h
 }
 
-// appendHeader writes the format byte; the algorithm and the lengths of the
+// encode writes the format byte; the algorithm and the lengths of the
 // version, tag and value as varints; then the version, tag and inline value.
-func appendHeader(dst []byte, h *header) []byte {
-	dst = append(dst, headerFormat)
+func (h *header) encode() []byte {
+	const varints = 12 // or more, and then append makes room
+	dst := append(make([]byte, 0, 1+varints+len(h.version)+len(h.tag)+len(h.inline)), headerFormat)
 	for _, n := range [...]uint32{uint32(h.algorithm), uint32(len(h.version)), uint32(len(h.tag)), uint32(h.valueSize)} {
 		dst = binary.AppendUvarint(dst, uint64(n))
 	}

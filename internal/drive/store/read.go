@@ -9,14 +9,29 @@ import (
 )
 
 // Get returns the record under key, with its value only if withValue is set.
-// The record's Key is the argument; its other slices are the caller's own.
+// The record's Key is the argument; its other slices must not be modified.
 func (s *Store) Get(key []byte, withValue bool) (Record, error) {
+	encoded, hit, ticket := s.cache.get(key)
+	if hit {
+		// A value that lies apart must come from the same view as its header.
+		if h, err := parseCached(encoded); err != nil {
+			return Record{}, err
+		} else if !withValue || !h.apart() {
+			return complete(nil, key, &h, withValue)
+		}
+	}
 	view, err := s.engine.View()
 	if err != nil {
 		return Record{}, err
 	}
 	defer view.Release()
-	h, err := readHeader(view, key)
+	if encoded, err = readHeader(view, key); err != nil {
+		return Record{}, err
+	}
+	if !hit {
+		s.cache.fill(ticket, key, encoded)
+	}
+	h, err := parseCached(encoded)
 	if err != nil {
 		return Record{}, err
 	}
@@ -41,11 +56,21 @@ func (s *Store) First(span Span, reverse, withValue bool, accept func(key []byte
 	return record, outcome
 }
 
-// List visits the keys and versions in span until visit returns false. The
-// slices are valid only during the visit.
-func (s *Store) List(span Span, reverse bool, visit func(key, version []byte) bool) error {
-	return s.scan(span, reverse, func(_ engine.View, key []byte, h *header) bool {
-		return visit(key, h.version)
+// List visits the records in span, without their values, until visit returns false.
+// It may call value for the one at hand. The slices are valid only during the visit.
+func (s *Store) List(span Span, reverse bool, visit func(r *Record, size int, value func() ([]byte, error)) bool) error {
+	var (
+		record  Record
+		current *header
+		in      engine.View
+	)
+	value := func() ([]byte, error) {
+		whole, err := complete(in, record.Key, current, true)
+		return whole.Value, err
+	}
+	return s.scan(span, reverse, func(view engine.View, key []byte, h *header) bool {
+		record, current, in = Record{Key: key, Version: h.version, Tag: h.tag, Algorithm: h.algorithm}, h, view
+		return visit(&record, h.valueSize, value)
 	})
 }
 
@@ -80,13 +105,27 @@ func (s *Store) scan(span Span, reverse bool, visit func(engine.View, []byte, *h
 		h, failure = parseHeader(value)
 		return failure == nil && visit(view, key[1:], &h)
 	})
-	return errors.Join(err, failure)
+	if err = errors.Join(err, failure); errors.Is(err, ErrDamaged) {
+		s.cache.forget() // a repair must meet the damage, to write round it
+	}
+	return err
 }
 
-func readHeader(view engine.View, key []byte) (header, error) {
+// readHeader returns nil for a key that is absent.
+func readHeader(view engine.View, key []byte) ([]byte, error) {
 	encoded, err := view.Get(nil, engineKey(kindHeader, key))
-	if err != nil {
-		return header{}, err
+	switch {
+	case errors.Is(err, ErrNotFound):
+		return nil, nil
+	case err == nil && len(encoded) == 0:
+		return nil, errBadHeader
+	}
+	return encoded, err
+}
+
+func parseCached(encoded []byte) (header, error) {
+	if encoded == nil {
+		return header{}, ErrNotFound
 	}
 	return parseHeader(encoded)
 }

@@ -14,6 +14,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -36,6 +37,7 @@ type Store struct {
 	capacity int64 // 0: bounded only by the medium
 	used     atomic.Int64
 	queue    queue
+	cache    *cache
 
 	// commitMu is held from reading the state a change depends on until the
 	// change is committed. It guards the fields below.
@@ -51,8 +53,8 @@ type Store struct {
 
 // Open starts a store on e, which it owns from then on if it succeeds.
 // A capacity of 0 leaves the medium as the only bound.
-func Open(e engine.Engine, capacity int64, log *slog.Logger) (*Store, error) {
-	s := &Store{engine: e, log: log, capacity: capacity}
+func Open(e engine.Engine, capacity, cacheBytes int64, log *slog.Logger) (*Store, error) {
+	s := &Store{engine: e, log: log, capacity: capacity, cache: newCache(cacheBytes)}
 	encoded, err := s.read(usageKey)
 	if err != nil {
 		return nil, fmt.Errorf("read usage: %w", err)
@@ -195,6 +197,10 @@ func (s *Store) commitAlone(plan func() ([]engine.Op, int64, error)) error {
 		return err
 	}
 	s.medium.garbage += s.used.Load() - used
+	if slices.ContainsFunc(ops, func(op engine.Op) bool { return op.Kind == engine.DeleteRange }) {
+		s.cache.freezeAll()
+		defer s.cache.thawAll()
+	}
 	return s.commit(ops, used, true)
 }
 

@@ -75,7 +75,7 @@ func TestGroupsAgreeWithModel(t *testing.T) {
 	files.TestingSetDiskUsage(vfs.DiskUsage{AvailBytes: 1 << 30, TotalBytes: 1 << 30})
 	db, err := pebbledb.Open(pebbledb.Options{Dir: "db", Create: true, Memory: 2 << 20, FS: files, Logger: log})
 	check(t, err)
-	s, err := Open(db, 0, log)
+	s, err := Open(db, 0, 64<<10, log)
 	check(t, err)
 	defer s.Close()
 	rng, want := rand.New(rand.NewPCG(5, 6)), model{}
@@ -143,7 +143,7 @@ func compare(t *testing.T, s *Store, want model) {
 
 func TestHeaderFormat(t *testing.T) {
 	h := headerOf(&Record{Version: []byte("v1"), Tag: []byte("t"), Algorithm: 4, Value: []byte("abc")})
-	encoded := appendHeader(nil, &h)
+	encoded := h.encode()
 	if want := "\x01\x04\x02\x01\x03v1tabc"; string(encoded) != want {
 		t.Fatalf("got %q, want %q", encoded, want)
 	}

@@ -74,7 +74,10 @@ func (s *Store) commitLoop() {
 type slot struct {
 	header
 	exists bool
-	damage error // why the header is unreadable; nothing else is then known
+	// changed means that the group gives the key this state, which encoded then spells.
+	changed bool
+	encoded []byte
+	damage  error // why the header is unreadable; nothing else is then known
 }
 
 func (s *slot) cost(key []byte) int64 {
@@ -87,7 +90,8 @@ func (s *slot) cost(key []byte) int64 {
 // change is a mutation that passed its check.
 type change struct {
 	*Mutation
-	before slot
+	before  slot
+	encoded []byte // the new header
 }
 
 // group is the committer's work area for the writes that share a commit.
@@ -119,10 +123,21 @@ func (g *group) commit(writes []*Write) (err error) {
 		sync = sync || w.Sync
 	}
 	g.view.Release()
-	err = s.commit(g.ops, g.used, sync)
+	g.eachChange(func(key string, _ []byte) { s.cache.freeze(key) })
+	if err = s.commit(g.ops, g.used, sync); err == nil {
+		g.eachChange(s.cache.thaw)
+	}
 	clear(g.slots)
 	g.ops, g.stored, g.changes = reset(g.ops), reset(g.stored), reset(g.changes)
 	return err
+}
+
+func (g *group) eachChange(visit func(key string, encoded []byte)) {
+	for key, s := range g.slots {
+		if s.changed {
+			visit(key, s.encoded)
+		}
+	}
 }
 
 // reset empties a slice for reuse, letting go of all that it refers to.
@@ -170,7 +185,15 @@ func (g *group) load(key []byte) (slot, error) {
 	if s, ok := g.slots[string(key)]; ok {
 		return s, nil
 	}
-	h, err := readHeader(g.view, key)
+	var h header
+	var err error
+	encoded, hit, _ := g.store.cache.get(key)
+	if !hit {
+		encoded, err = readHeader(g.view, key)
+	}
+	if err == nil {
+		h, err = parseCached(encoded)
+	}
 	switch {
 	case errors.Is(err, ErrNotFound):
 		return slot{}, nil
@@ -210,12 +233,13 @@ func (g *group) stage(w *Write) demand {
 		if m.redundant(&before) {
 			continue
 		}
-		var after slot
+		after := slot{changed: true}
 		if !m.Delete {
-			after = slot{header: headerOf(&m.Record), exists: true}
+			after.header, after.exists = headerOf(&m.Record), true
+			after.encoded = after.encode()
 		}
 		g.slots[string(m.Key)] = after
-		g.changes = append(g.changes, change{m, before})
+		g.changes = append(g.changes, change{m, before, after.encoded})
 		d.add(i, m.Key, &before, &after)
 	}
 	return d
@@ -239,10 +263,7 @@ func (g *group) emit(c *change) {
 		h = header{}
 		g.ops = append(g.ops, engine.Op{Kind: engine.Delete, Key: engineKey(kindHeader, c.Key)})
 	default:
-		const varints = 16
-		buf := make([]byte, 0, 2+varints+len(c.Key)+len(h.version)+len(h.tag)+len(h.inline))
-		key := append(append(buf, kindHeader), c.Key...)
-		g.ops = append(g.ops, engine.Op{Key: key, Value: appendHeader(key[len(key):], &h)})
+		g.ops = append(g.ops, engine.Op{Key: engineKey(kindHeader, c.Key), Value: c.encoded})
 	}
 	switch {
 	case h.apart():
