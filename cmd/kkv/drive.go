@@ -10,6 +10,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"strconv"
 	"sync"
 
@@ -24,7 +25,12 @@ import (
 	"github.com/kinetickv/kinetickv/internal/topology"
 )
 
-const maxLogicalDrives = 256
+const (
+	maxLogicalDrives = 256
+	// programSize is what is resident beyond the Go runtime's memory.
+	programSize   = 32 << 20
+	minHeldMemory = 128 << 20
+)
 
 type driveCommand struct {
 	cfg                     drive.Config
@@ -61,7 +67,7 @@ Without --tls-ca it listens only on loopback, unless it is told to be --insecure
 	flags.StringVar(&d.cfg.Dir, "dir", "", "`directory` for the data, made if missing")
 	flags.StringVar(&d.cfg.Listen, "listen", "", "`address` to bind, as host:port")
 	flags.StringSliceVar(&d.capacities, "capacity", nil, "`size` of each drive, or a list with one for each (default: what the file system has)")
-	flags.Var(&d.memory, "memory", "cache and write buffers of each drive")
+	flags.Var(&d.memory, "memory", "what each drive should stay within, caches included")
 	flags.BoolVar(&d.cfg.Standard, "standard", false, "offer standard Kinetic commands only, without extensions")
 	flags.StringVar(&d.cfg.TLSListen, "tls-listen", "", "without --tls-ca: `address` to bind for TLS, self-signed unless --tls-cert is given (default: port 8443 beside 8123, else any free port)")
 	flags.IntVar(&d.count, "count", 1, "logical drives to serve, on consecutive ports, in the subfolders d1, d2 and so on")
@@ -91,6 +97,7 @@ func (d *driveCommand) run(cmd *cobra.Command, _ []string) (err error) {
 	if err != nil {
 		return err
 	}
+	holdMemory(int64(d.memory) * int64(d.count))
 	var drives []*drive.Drive
 	defer func() { err = errors.Join(err, closeDrives(drives)) }()
 	for _, logical := range plan {
@@ -158,6 +165,14 @@ func (d *driveCommand) loadKeys() (api.Login, *tls.Config, error) {
 		return api.Login{}, nil, err
 	}
 	return api.Login{TLS: keys.Client(pki.Server)}, keys.Server(), nil
+}
+
+// holdMemory has the collector keep the process within a budget, unless GOMEMLIMIT
+// is set. In a smaller one than minHeldMemory, it would do little but collect.
+func holdMemory(budget int64) {
+	if budget >= minHeldMemory && os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(budget - programSize)
+	}
 }
 
 func closeDrives(drives []*drive.Drive) error {

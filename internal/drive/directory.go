@@ -13,6 +13,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/kinetickv/kinetickv/internal/drive/blob"
 	"github.com/kinetickv/kinetickv/internal/drive/engine"
 	"github.com/kinetickv/kinetickv/internal/drive/engine/pebbledb"
 )
@@ -22,6 +23,7 @@ const (
 	labelFile = "drive.json"
 	lockFile  = "drive.lock"
 	dataDir   = "data"
+	valuesDir = "values"
 	tlsDir    = "tls"
 
 	tempSuffix   = ".tmp"
@@ -152,6 +154,11 @@ func (d *directory) openEngine(cfg Config) (engine.Engine, error) {
 		}
 	}
 	return db, nil
+}
+
+func (d *directory) openFiles() (*blob.Dir, error) {
+	path := d.join(valuesDir)
+	return blob.Open(d.fs, path), d.makeDir(path)
 }
 
 // makeDir durably makes a private directory and any missing parents.

@@ -176,7 +176,11 @@ func (d *Drive) openStorage() (err error) {
 	if err != nil {
 		return err
 	}
-	if d.store, err = store.Open(d.statistics.disk.watch(engine), d.cfg.Capacity, d.cfg.Memory/cacheShare, d.cfg.Logger); err != nil {
+	large, err := d.dir.openFiles()
+	if err == nil {
+		d.store, err = store.Open(d.statistics.disk.watch(engine), large, d.cfg.Capacity, d.cfg.Memory/cacheShare, d.cfg.Logger)
+	}
+	if err != nil {
 		return errors.Join(err, engine.Close())
 	}
 	return d.loadSettings()

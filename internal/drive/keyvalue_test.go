@@ -76,8 +76,8 @@ func TestStandardDriveHasNoExtensions(t *testing.T) {
 	log := getLog(kinetic.LogDevice)
 	log.Body.GetLog.Device = &kinetic.Device{Name: []byte(kinetic.ExtensionsLog)}
 	c := connect(t, start(t))
-	equal(t, "device log", string(c.ok(log).value), "keep-higher\npush\nlist-versions\ndelete-range\n")
-	equal(t, "announced", len(c.hello.Body.GetLog.Configuration.Extensions), 4)
+	equal(t, "device log", string(c.ok(log).value), "keep-higher\npush\nlist-versions\ndelete-range\nlist-values\n")
+	equal(t, "announced", len(c.hello.Body.GetLog.Configuration.Extensions), 5)
 
 	c = connect(t, start(t, standard))
 	c.expect(kinetic.StatusNotFound, log)

@@ -74,7 +74,7 @@ func TestFullFileSystem(t *testing.T) {
 	disk := newDisk()
 	d := start(t, disk.use)
 	c := connect(t, d)
-	c.load(8, func(i int) message { return put(fmt.Sprint("k", i), "1", strings.Repeat("x", 256<<10)) })
+	c.load(8, func(i int) message { return put(fmt.Sprint("k", i), "1", strings.Repeat("x", 255<<10)) }) // too short for files
 	c.ok(ranged(kinetic.TypeMediaOptimize, "", ""))
 	until := func(code kinetic.StatusCode, m func(i int) message) {
 		t.Helper()

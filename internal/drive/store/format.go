@@ -3,12 +3,17 @@ package store
 import (
 	"encoding/binary"
 	"fmt"
+
+	"github.com/kinetickv/kinetickv/internal/drive/blob"
+	"github.com/kinetickv/kinetickv/internal/drive/engine"
 )
 
 // The first byte of an engine key says what it holds. Large values lie apart
 // from their headers, so that version checks, listings and space accounting
 // never read them, and work even when they are damaged.
 const (
+	kindFiles    = 'f' // filesFormat, then the first file number in use and the next, 8 bytes each
+	kindGrave    = 'g' // + the number of a file to remove: filesFormat
 	kindHeader   = 'h' // + key: see header.encode
 	kindSettings = 's' // the drive's settings, opaque here
 	kindUsage    = 'u' // usageFormat, then the bytes used, 8 bytes big-endian
@@ -17,7 +22,11 @@ const (
 
 const (
 	headerFormat = 1
-	usageFormat  = 1
+	// filedFormat is a header whose value has a file.
+	filedFormat = 2
+	filesFormat = 1
+	fileRefSize = 8 + 4
+	usageFormat = 1
 	// maxInline is the longest value kept in its header. It is part of
 	// headerFormat.
 	maxInline = 2048
@@ -28,6 +37,7 @@ const Overhead = 32
 
 var (
 	settingsKey = []byte{kindSettings}
+	filesKey    = []byte{kindFiles}
 	usageKey    = []byte{kindUsage}
 )
 
@@ -42,10 +52,19 @@ type header struct {
 	version, tag []byte
 	algorithm    int32
 	valueSize    int
-	inline       []byte // the value, unless it lies apart
+	inline       []byte // the value, unless it lies apart or is filed
+	filed        bool
+	file         fileRef
 }
 
-func (h *header) apart() bool { return h.valueSize > maxInline }
+// fileRef is where a filed value is, and its CRC32C.
+type fileRef struct {
+	id  blob.ID
+	sum uint32
+}
+
+// apart reports whether the value has an engine key of its own.
+func (h *header) apart() bool { return h.valueSize > maxInline && !h.filed }
 
 // cost is the record's share of the capacity.
 func (h *header) cost(key []byte) int64 {
@@ -61,23 +80,28 @@ func headerOf(r *Record) header {
 }
 
 // encode writes the format byte; the algorithm and the lengths of the
-// version, tag and value as varints; then the version, tag and inline value.
+// version, tag and value as varints; then the version, the tag, and the inline
+// value or else a file's number and checksum.
 func (h *header) encode() []byte {
 	const varints = 12 // or more, and then append makes room
 	dst := append(make([]byte, 0, 1+varints+len(h.version)+len(h.tag)+len(h.inline)), headerFormat)
 	for _, n := range [...]uint32{uint32(h.algorithm), uint32(len(h.version)), uint32(len(h.tag)), uint32(h.valueSize)} {
 		dst = binary.AppendUvarint(dst, uint64(n))
 	}
-	return append(append(append(dst, h.version...), h.tag...), h.inline...)
+	if dst = append(append(dst, h.version...), h.tag...); h.filed {
+		dst[0] = filedFormat
+		return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(dst, uint64(h.file.id)), h.file.sum)
+	}
+	return append(dst, h.inline...)
 }
 
 var errBadHeader = fmt.Errorf("%w: malformed record header", ErrDamaged)
 
 func parseHeader(b []byte) (header, error) {
-	if len(b) == 0 || b[0] != headerFormat {
+	if len(b) == 0 || (b[0] != headerFormat && b[0] != filedFormat) {
 		return header{}, errBadHeader
 	}
-	b = b[1:]
+	filed, b := b[0] == filedFormat, b[1:]
 	var fields [4]uint64
 	for i := range fields {
 		n, width := binary.Uvarint(b)
@@ -88,19 +112,40 @@ func parseHeader(b []byte) (header, error) {
 	}
 	tagStart, tagEnd, size := fields[1], fields[1]+fields[2], fields[3]
 	want := tagEnd
-	if size <= maxInline {
+	if filed {
+		want += fileRefSize
+	} else if size <= maxInline {
 		want += size
 	}
 	if uint64(len(b)) != want {
 		return header{}, errBadHeader
 	}
-	return header{
+	h := header{
 		algorithm: int32(fields[0]),
 		valueSize: int(size),
 		version:   b[:tagStart:tagStart],
 		tag:       b[tagStart:tagEnd:tagEnd],
 		inline:    b[tagEnd:],
-	}, nil
+	}
+	if filed {
+		h.file = fileRef{blob.ID(binary.BigEndian.Uint64(h.inline)), binary.BigEndian.Uint32(h.inline[8:])}
+		h.inline, h.filed = nil, true
+	}
+	return h, nil
+}
+
+func graveKey(id blob.ID) []byte { return binary.BigEndian.AppendUint64([]byte{kindGrave}, uint64(id)) }
+
+func numbersOp(first, next blob.ID) engine.Op {
+	be := binary.BigEndian
+	return engine.Op{Key: filesKey, Value: be.AppendUint64(be.AppendUint64([]byte{filesFormat}, uint64(first)), uint64(next))}
+}
+
+func parseNumbers(b []byte) (first, next blob.ID, err error) {
+	if len(b) != 17 || b[0] != filesFormat {
+		return 0, 0, fmt.Errorf("%w: malformed record of files", ErrDamaged)
+	}
+	return blob.ID(binary.BigEndian.Uint64(b[1:])), blob.ID(binary.BigEndian.Uint64(b[9:])), nil
 }
 
 func encodeUsage(used int64) []byte {

@@ -8,16 +8,28 @@ import (
 	"github.com/kinetickv/kinetickv/internal/drive/engine"
 )
 
+// maxReadTries bounds how often a read starts over because its file was replaced.
+const maxReadTries = 16
+
 // Get returns the record under key, with its value only if withValue is set.
 // The record's Key is the argument; its other slices must not be modified.
-func (s *Store) Get(key []byte, withValue bool) (Record, error) {
+func (s *Store) Get(key []byte, withValue bool) (record Record, err error) {
+	for range maxReadTries {
+		if record, err = s.get(key, withValue); !errors.Is(err, errReplaced) {
+			break
+		}
+	}
+	return record, err
+}
+
+func (s *Store) get(key []byte, withValue bool) (Record, error) {
 	encoded, hit, ticket := s.cache.get(key)
 	if hit {
 		// A value that lies apart must come from the same view as its header.
 		if h, err := parseCached(encoded); err != nil {
 			return Record{}, err
 		} else if !withValue || !h.apart() {
-			return complete(nil, key, &h, withValue)
+			return s.complete(nil, key, &h, withValue)
 		}
 	}
 	view, err := s.engine.View()
@@ -35,19 +47,28 @@ func (s *Store) Get(key []byte, withValue bool) (Record, error) {
 	if err != nil {
 		return Record{}, err
 	}
-	return complete(view, key, &h, withValue)
+	return s.complete(view, key, &h, withValue)
 }
 
 // First returns the lowest record in span whose key accept allows, or with
 // reverse the highest.
-func (s *Store) First(span Span, reverse, withValue bool, accept func(key []byte) bool) (Record, error) {
+func (s *Store) First(span Span, reverse, withValue bool, accept func(key []byte) bool) (record Record, err error) {
+	for range maxReadTries {
+		if record, err = s.first(span, reverse, withValue, accept); !errors.Is(err, errReplaced) {
+			break
+		}
+	}
+	return record, err
+}
+
+func (s *Store) first(span Span, reverse, withValue bool, accept func(key []byte) bool) (Record, error) {
 	record, outcome := Record{}, ErrNotFound
 	err := s.scan(span, reverse, func(view engine.View, key []byte, h *header) bool {
 		if !accept(key) {
 			return true
 		}
 		h.version, h.tag, h.inline = bytes.Clone(h.version), bytes.Clone(h.tag), bytes.Clone(h.inline)
-		record, outcome = complete(view, bytes.Clone(key), h, withValue)
+		record, outcome = s.complete(view, bytes.Clone(key), h, withValue)
 		return false
 	})
 	if err != nil {
@@ -65,7 +86,7 @@ func (s *Store) List(span Span, reverse bool, visit func(r *Record, size int, va
 		in      engine.View
 	)
 	value := func() ([]byte, error) {
-		whole, err := complete(in, record.Key, current, true)
+		whole, err := s.complete(in, record.Key, current, true)
 		return whole.Value, err
 	}
 	return s.scan(span, reverse, func(view engine.View, key []byte, h *header) bool {
@@ -80,8 +101,10 @@ func (s *Store) List(span Span, reverse bool, visit func(r *Record, size int, va
 func (s *Store) Walk(span Span, visit func(r *Record, damaged bool) bool) error {
 	var failure error
 	err := s.scan(span, false, func(view engine.View, key []byte, h *header) bool {
-		record, err := complete(view, key, h, true)
-		if err != nil && !errors.Is(err, ErrDamaged) {
+		record, err := s.complete(view, key, h, true)
+		if errors.Is(err, errReplaced) {
+			return true
+		} else if err != nil && !errors.Is(err, ErrDamaged) {
 			failure = err
 			return false
 		}
@@ -132,10 +155,17 @@ func parseCached(encoded []byte) (header, error) {
 
 // complete turns a header into a record. On an error the record lacks only
 // its value.
-func complete(view engine.View, key []byte, h *header, withValue bool) (Record, error) {
+func (s *Store) complete(view engine.View, key []byte, h *header, withValue bool) (Record, error) {
 	r := Record{Key: key, Version: h.version, Tag: h.tag, Algorithm: h.algorithm}
 	if !withValue {
 		return r, nil
+	}
+	if h.filed {
+		var err error
+		if r.Value, err = s.readFile(key, h); err != nil {
+			r.Value = nil
+		}
+		return r, err
 	}
 	if !h.apart() {
 		r.Value = h.inline

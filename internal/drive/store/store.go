@@ -18,6 +18,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/kinetickv/kinetickv/internal/drive/blob"
 	"github.com/kinetickv/kinetickv/internal/drive/engine"
 )
 
@@ -45,6 +46,7 @@ type Store struct {
 	unsynced bool  // some commit is not durable yet
 	failure  error // a commit failed, so the engine's state is unknown
 	medium   medium
+	files    files
 
 	ctx        context.Context // ends at Close
 	cancel     context.CancelFunc
@@ -53,7 +55,7 @@ type Store struct {
 
 // Open starts a store on e, which it owns from then on if it succeeds.
 // A capacity of 0 leaves the medium as the only bound.
-func Open(e engine.Engine, capacity, cacheBytes int64, log *slog.Logger) (*Store, error) {
+func Open(e engine.Engine, large *blob.Dir, capacity, cacheBytes int64, log *slog.Logger) (*Store, error) {
 	s := &Store{engine: e, log: log, capacity: capacity, cache: newCache(cacheBytes)}
 	encoded, err := s.read(usageKey)
 	if err != nil {
@@ -66,9 +68,13 @@ func Open(e engine.Engine, capacity, cacheBytes int64, log *slog.Logger) (*Store
 		}
 		s.used.Store(used)
 	}
+	if err := s.openFiles(large); err != nil {
+		return nil, err
+	}
 	s.queue.init()
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.background.Go(s.commitLoop)
+	s.background.Go(s.reapLoop)
 	return s, nil
 }
 
@@ -111,7 +117,9 @@ func (s *Store) commit(ops []engine.Op, used int64, sync bool) error {
 		return s.failure
 	}
 	s.used.Store(used)
-	s.unsynced = !sync
+	if s.unsynced = !sync; sync {
+		s.files.synced()
+	}
 	return nil
 }
 
@@ -128,9 +136,16 @@ func (s *Store) SetSettings(settings []byte) error {
 
 // Erase removes all records and the settings in one durable step.
 func (s *Store) Erase() error {
-	return s.commitAlone(func() ([]engine.Op, int64, error) {
-		return append(deleteSpan(Span{}), engine.Op{Kind: engine.Delete, Key: settingsKey}), 0, nil
+	err := s.commitAlone(func() ([]engine.Op, int64, error) {
+		s.files.first = s.files.next
+		return append(deleteSpan(Span{}), engine.Op{Kind: engine.Delete, Key: settingsKey}, numbersOp(s.files.first, s.files.next)), 0, nil
 	})
+	if err != nil {
+		return err
+	}
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
+	return s.files.dir.Keep(s.files.first, s.files.next)
 }
 
 // DeleteRange durably removes the first records of span, at most limit of
@@ -138,6 +153,7 @@ func (s *Store) Erase() error {
 // damaged header it removes the whole span.
 func (s *Store) DeleteRange(span Span, limit int) (next []byte, err error) {
 	err = s.commitAlone(func() ([]engine.Op, int64, error) {
+		var graves []engine.Op
 		used, count := s.used.Load(), 0
 		err := s.scan(span, false, func(_ engine.View, key []byte, h *header) bool {
 			if count == limit {
@@ -146,17 +162,19 @@ func (s *Store) DeleteRange(span Span, limit int) (next []byte, err error) {
 				return false
 			}
 			count++
-			used -= h.cost(key)
+			if used -= h.cost(key); h.filed {
+				graves = append(graves, s.bury(h.file.id))
+			}
 			return true
 		})
 		if errors.Is(err, ErrDamaged) {
-			// Sizes beyond the damage cannot be read, so count what stays.
-			return deleteSpan(span), s.usageOutside(span, used), nil
+			// Sizes beyond the damage cannot be read, so count what stays. Files there stay too.
+			return append(graves, deleteSpan(span)...), s.usageOutside(span, used), nil
 		}
 		if count == 0 {
 			return nil, used, err
 		}
-		return deleteSpan(span), used, err
+		return append(graves, deleteSpan(span)...), used, err
 	})
 	if err != nil {
 		return nil, err
@@ -215,6 +233,9 @@ func deleteSpan(span Span) []engine.Op {
 
 // Compact gives the space of dead records in span back to the medium.
 func (s *Store) Compact(ctx context.Context, span Span) error {
+	if err := s.reap(); err != nil {
+		return fmt.Errorf("compact: %w", err)
+	}
 	for _, kind := range []byte{kindValue, kindHeader} {
 		start, end := span.bounds(kind)
 		if err := s.engine.Compact(ctx, start, end); err != nil {

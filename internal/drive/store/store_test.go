@@ -12,6 +12,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/kinetickv/kinetickv/internal/drive/blob"
 	"github.com/kinetickv/kinetickv/internal/drive/engine/pebbledb"
 )
 
@@ -52,6 +53,9 @@ func (m model) apply(mutations []Mutation) error {
 func randomMutation(rng *rand.Rand) Mutation {
 	version := func() []byte { return []byte([]string{"", "1", "2"}[rng.IntN(3)]) }
 	size := []int{0, 10, maxInline, maxInline + 1}[rng.IntN(4)]
+	if rng.IntN(40) == 0 {
+		size = minFiled
+	}
 	m := Mutation{
 		Record:    Record{Key: fmt.Append(nil, rng.IntN(12)), Version: version(), Value: []byte(strings.Repeat(fmt.Sprint(rng.IntN(10)), size))},
 		Condition: Condition(rng.IntN(3)),
@@ -68,15 +72,24 @@ func check(t *testing.T, err error) {
 	}
 }
 
+func openOn(t *testing.T, files *vfs.MemFS) *Store {
+	log := slog.New(slog.DiscardHandler)
+	files.TestingSetDiskUsage(vfs.DiskUsage{AvailBytes: 1 << 30, TotalBytes: 1 << 30})
+	check(t, errors.Join(files.MkdirAll("values", 0o700), files.MkdirAll("db", 0o700)))
+	root, err := files.OpenDir("")
+	check(t, errors.Join(err, root.Sync(), root.Close()))
+	db, err := pebbledb.Open(pebbledb.Options{Dir: "db", Create: true, Memory: 2 << 20, FS: files, Logger: log})
+	check(t, err)
+	s, err := Open(db, blob.Open(files, "values"), 0, 256<<10, log)
+	check(t, err)
+	return s
+}
+
 // Writes that share a commit must behave as if each had its own, and leave no
 // value behind whose header is gone.
 func TestGroupsAgreeWithModel(t *testing.T) {
-	files, log := vfs.NewMem(), slog.New(slog.DiscardHandler)
-	files.TestingSetDiskUsage(vfs.DiskUsage{AvailBytes: 1 << 30, TotalBytes: 1 << 30})
-	db, err := pebbledb.Open(pebbledb.Options{Dir: "db", Create: true, Memory: 2 << 20, FS: files, Logger: log})
-	check(t, err)
-	s, err := Open(db, 0, 64<<10, log)
-	check(t, err)
+	files := vfs.NewMem()
+	s := openOn(t, files)
 	defer s.Close()
 	rng, want := rand.New(rand.NewPCG(5, 6)), model{}
 	for round := range 200 {
@@ -93,6 +106,7 @@ func TestGroupsAgreeWithModel(t *testing.T) {
 			}
 		}
 		compare(t, s, want)
+		checkFiles(t, s, files)
 	}
 }
 
@@ -124,11 +138,18 @@ func compare(t *testing.T, s *Store, want model) {
 	got, apart := model{}, 0
 	check(t, s.Walk(Span{}, func(r *Record, damaged bool) bool {
 		got[string(r.Key)] = entry{string(r.Version), string(r.Value)}
-		if len(r.Value) > maxInline {
+		if len(r.Value) > maxInline && len(r.Value) < minFiled {
 			apart++
 		}
 		return !damaged
 	}))
+	for i := range 12 {
+		key := fmt.Sprint(i)
+		r, err := s.Get([]byte(key), true)
+		if e, exists := want[key]; exists != (err == nil) || e != (entry{string(r.Version), string(r.Value)}) {
+			t.Fatalf("key %s reads with version %q and %d bytes, and the model differs: %v", key, r.Version, len(r.Value), err)
+		}
+	}
 	view, err := s.engine.View()
 	check(t, err)
 	defer view.Release()

@@ -3,7 +3,9 @@ package store
 import (
 	"bytes"
 	"errors"
+	"hash/crc32"
 
+	"github.com/kinetickv/kinetickv/internal/drive/blob"
 	"github.com/kinetickv/kinetickv/internal/drive/engine"
 )
 
@@ -90,8 +92,8 @@ func (s *slot) cost(key []byte) int64 {
 // change is a mutation that passed its check.
 type change struct {
 	*Mutation
-	before  slot
-	encoded []byte // the new header
+	before slot
+	after  slot
 }
 
 // group is the committer's work area for the writes that share a commit.
@@ -101,6 +103,7 @@ type group struct {
 	slots map[string]slot // the keys that the group has changed
 	used  int64           // the usage total after the accepted writes
 	ops   []engine.Op
+	large [][]byte // the values of new files, from the next number up
 
 	stored  []slot // per mutation of the write at hand: its key's earlier state
 	changes []change
@@ -123,13 +126,28 @@ func (g *group) commit(writes []*Write) (err error) {
 		sync = sync || w.Sync
 	}
 	g.view.Release()
-	g.eachChange(func(key string, _ []byte) { s.cache.freeze(key) })
-	if err = s.commit(g.ops, g.used, sync); err == nil {
-		g.eachChange(s.cache.thaw)
-	}
+	err = g.apply(sync)
 	clear(g.slots)
-	g.ops, g.stored, g.changes = reset(g.ops), reset(g.stored), reset(g.changes)
+	g.ops, g.large, g.stored, g.changes = reset(g.ops), reset(g.large), reset(g.stored), reset(g.changes)
 	return err
+}
+
+func (g *group) apply(sync bool) error {
+	s := g.store
+	next := s.files.next + blob.ID(len(g.large))
+	if len(g.large) > 0 && s.failure == nil {
+		if err := s.writeFiles(g.large); err != nil {
+			return err
+		}
+		g.ops = append(g.ops, numbersOp(s.files.first, next))
+	}
+	g.eachChange(func(key string, _ []byte) { s.cache.freeze(key) })
+	if err := s.commit(g.ops, g.used, sync); err != nil {
+		return err
+	}
+	s.files.next = next
+	g.eachChange(s.cache.thaw)
+	return nil
 }
 
 func (g *group) eachChange(visit func(key string, encoded []byte)) {
@@ -223,7 +241,7 @@ func (m *Mutation) check(stored *slot) error {
 // g.changes, and returns the space that they need.
 func (g *group) stage(w *Write) demand {
 	g.changes = g.changes[:0]
-	d := demand{culprit: -1}
+	d, file := demand{culprit: -1}, g.store.files.next+blob.ID(len(g.large))
 	for i := range w.Mutations {
 		m := &w.Mutations[i]
 		before, ok := g.slots[string(m.Key)]
@@ -236,10 +254,14 @@ func (g *group) stage(w *Write) demand {
 		after := slot{changed: true}
 		if !m.Delete {
 			after.header, after.exists = headerOf(&m.Record), true
+			if after.filed = len(m.Value) >= minFiled; after.filed {
+				after.file = fileRef{file, crc32.Checksum(m.Value, castagnoli)}
+				file++
+			}
 			after.encoded = after.encode()
 		}
 		g.slots[string(m.Key)] = after
-		g.changes = append(g.changes, change{m, before, after.encoded})
+		g.changes = append(g.changes, change{m, before, after})
 		d.add(i, m.Key, &before, &after)
 	}
 	return d
@@ -253,20 +275,24 @@ func (m *Mutation) redundant(stored *slot) bool {
 }
 
 func (g *group) emit(c *change) {
-	h := headerOf(&c.Record)
+	if c.before.filed {
+		g.ops = append(g.ops, g.store.bury(c.before.file.id))
+	}
+	if c.after.filed {
+		g.large = append(g.large, c.Value)
+	}
 	switch {
 	case c.Delete && c.before.damage != nil:
 		// Pebble looks beneath the deletion of a key, but not of a range.
 		g.ops = append(g.ops, deleteSpan(Span{Start: c.Key, End: After(c.Key)})...)
 		return
 	case c.Delete:
-		h = header{}
 		g.ops = append(g.ops, engine.Op{Kind: engine.Delete, Key: engineKey(kindHeader, c.Key)})
 	default:
-		g.ops = append(g.ops, engine.Op{Key: engineKey(kindHeader, c.Key), Value: c.encoded})
+		g.ops = append(g.ops, engine.Op{Key: engineKey(kindHeader, c.Key), Value: c.after.encoded})
 	}
 	switch {
-	case h.apart():
+	case c.after.apart():
 		g.ops = append(g.ops, engine.Op{Key: engineKey(kindValue, c.Key), Value: c.Value})
 	case c.before.apart() || c.before.damage != nil:
 		g.ops = append(g.ops, engine.Op{Kind: engine.Delete, Key: engineKey(kindValue, c.Key), Size: c.before.valueSize})
