@@ -163,7 +163,7 @@ func (d *Duration) Set(text string) error {
 
 func durationUnit(name string) (time.Duration, error) {
 	if name == "M" {
-		return 0, errors.New("M could be minutes or months; write m, or count days")
+		return 0, errors.New("the unit M could be minutes or months; write m, or count days")
 	}
 	for unit, names := range durationUnits {
 		if slices.Contains(names, strings.ToLower(name)) {

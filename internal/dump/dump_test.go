@@ -152,7 +152,7 @@ func TestFaultsAreNamed(t *testing.T) {
 }
 
 func TestUnverifiedLines(t *testing.T) {
-	got, err := read(`{"key":"a","value":"\ufffd\\ufffd"}`+"\n"+sample[strings.Index(sample, `{"table":"sessions"`):], true)
+	got, err := read(`{"key":"a","value":"\ufffd\\ufffd"}`+"\n"+strings.SplitAfterN(sample, "\n", 6)[5], true)
 	if want := (transcript{"{loose false}", `"a"="�\\ufffd"`, "{sessions true}", `"a"="\xfe"`}); err != nil || !slices.Equal(got, want) {
 		t.Errorf("got %q, %v", got, err)
 	}
