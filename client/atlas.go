@@ -10,6 +10,7 @@ import (
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/placement"
+	"github.com/kinetickv/kinetickv/internal/wan"
 )
 
 const (
@@ -25,6 +26,7 @@ type atlas struct {
 	caller  *api.Caller
 	home    string
 	regions atomic.Pointer[[]fsm.Region]
+	latency atomic.Pointer[wan.Map] // see slowDown
 }
 
 func newAtlas(caller *api.Caller, home string, regions []fsm.Region) *atlas {
@@ -74,6 +76,7 @@ func (a *atlas) refresh(ctx context.Context) {
 		if err == nil {
 			a.caller.Learn(hello.Regions...)
 			a.regions.Store(&hello.Regions)
+			a.latency.Store(&hello.Latency)
 			return
 		}
 	}

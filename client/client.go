@@ -84,7 +84,8 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	if keyring == nil && cfg.Token != "" && !fleet.IsServerToken(cfg.Token) {
 		return nil, fmt.Errorf("%w: a token is sent only over TLS, which needs the cluster's CA file", ErrInvalid)
 	}
-	caller, hello, err := api.Login{TLS: keyring.Client(pki.Server), Token: cfg.Token}.Dial(ctx, cfg.Cluster, cfg.Servers)
+	login := api.Login{TLS: keyring.Client(pki.Server), Token: cfg.Token}
+	caller, hello, err := login.Dial(ctx, cfg.Cluster, cfg.Servers)
 	if err != nil {
 		return nil, publicError(ctx, err)
 	}
@@ -93,11 +94,15 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 		caller.Close()
 		return nil, fmt.Errorf("%w: no region is named %q; the cluster has %s", ErrInvalid, cfg.Region, strings.Join(c.atlas.nearestFirst(), ", "))
 	}
+	var dial dialer
+	if len(hello.Latency) > 0 {
+		caller, dial = c.atlas.slowDown(login, hello)
+	}
 	c.caller, c.keyLimit, c.credential = caller, hello.KeyLimit, hello.Credential
 	c.routes, c.accesses = &routes{caller: caller, atlas: c.atlas}, &accesses{caller: caller, home: c.atlas.home}
 	c.fleet = fleet.New(fleet.Config{
 		Identity: hello.DriveIdentity, Key: hello.DriveKey, TLS: keyring.Client(pki.Drive),
-		Timeout: min(c.timeout, maxDriveTimeout), Distance: c.atlas.distance,
+		Timeout: min(c.timeout, maxDriveTimeout), Distance: c.atlas.distance, Dial: dial,
 	})
 	c.tables.Store(firstCatalogue())
 	c.defaultTable = c.Table(DefaultTable)

@@ -13,6 +13,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"net"
 	"sync"
 	"time"
 
@@ -34,6 +35,8 @@ type Config struct {
 	Key      []byte
 	// TLS, unless nil, secures every connection.
 	TLS *tls.Config
+	// Dial, unless nil, makes the TCP connections.
+	Dial func(ctx context.Context, addr string) (net.Conn, error)
 	// Timeout bounds a request from Start, dialling and queueing included.
 	// The default is 10 s.
 	Timeout time.Duration
@@ -59,7 +62,7 @@ func (c Config) connConfig() kinetic.ConnConfig {
 	return kinetic.ConnConfig{
 		Addr: c.Addr, TLS: c.TLS, WWN: c.WWN, Identity: c.Identity, Key: c.Key,
 		Timeout: c.Timeout, DialTimeout: c.Timeout, IdleTimeout: c.IdleTimeout,
-		Prepare: fit,
+		Dial: c.Dial, Prepare: fit,
 	}
 }
 

@@ -106,7 +106,7 @@ func (p *Push) wire(h *kinetic.Handshake) (*kinetic.P2POperation, error) {
 // checkPeer reads the peer's name, since a standard drive pushes to whoever
 // has the address.
 func (d *Drive) checkPeer(ctx context.Context, p *Push) error {
-	cfg := kinetic.ConnConfig{Addr: p.Addr, WWN: p.WWN, Timeout: d.cfg.Timeout}
+	cfg := kinetic.ConnConfig{Addr: p.Addr, WWN: p.WWN, Timeout: d.cfg.Timeout, Dial: d.cfg.Dial}
 	if p.TLS {
 		cfg.TLS = cmp.Or(d.cfg.TLS, unverifiedTLS())
 	}

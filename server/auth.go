@@ -12,6 +12,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/rpc"
+	"github.com/kinetickv/kinetickv/internal/wan"
 )
 
 // A connection is known by an identity: a credential's id, or one of these.
@@ -41,13 +42,15 @@ func (s *Server) httpTLS() *tls.Config { return s.keyring.Server() }
 
 // login is how this server's own calls say who they are.
 func (s *Server) login() api.Login {
-	return api.Login{TLS: s.keyring.Client(pki.Server), Token: s.secret().Token(serverIdentity)}
+	return api.Login{TLS: s.keyring.Client(pki.Server), Token: s.secret().Token(serverIdentity), Connect: s.latency().Dialer(s.cfg.Advertise)}
 }
 
 // driveAccess is how this server reaches drives.
 func (s *Server) driveAccess() fleet.Access {
-	return fleet.Access{Secret: s.secret(), TLS: s.keyring.Client(pki.Drive)}
+	return fleet.Access{Secret: s.secret(), TLS: s.keyring.Client(pki.Drive), Dial: s.latency().Dialer(s.cfg.Advertise)}
 }
+
+func (s *Server) latency() wan.File { return wan.File(s.cfg.LatencyFile) }
 
 // admit is the port's rpc.Guard.
 func (s *Server) admit(ctx context.Context, conn net.Conn, token string) (context.Context, bool, error) {

@@ -46,6 +46,9 @@ type Config struct {
 	Policy         Policy
 	// Fast selects timeouts for loopback instead of a WAN.
 	Fast bool
+	// LatencyFile is for `kkv dev --latency`, which writes it. It makes this server and
+	// its clients delay their connections to other regions.
+	LatencyFile string
 	// Logger may be nil, to discard.
 	Logger *slog.Logger
 }

@@ -16,7 +16,7 @@ import (
 func (s *Server) ownFleet() *fleet.Fleet {
 	access := s.driveAccess()
 	return fleet.New(fleet.Config{
-		Identity: fleet.ClientIdentity, Key: access.Secret.DriveKey(fleet.ClientIdentity), TLS: access.TLS, Timeout: callTimeout,
+		Identity: fleet.ClientIdentity, Key: access.Secret.DriveKey(fleet.ClientIdentity), TLS: access.TLS, Timeout: callTimeout, Dial: access.Dial,
 		Distance: func(name string) float64 {
 			there, _ := s.findRegion(name)
 			return placement.GreatCircle(s.region.Latitude, s.region.Longitude, there.Latitude, there.Longitude)

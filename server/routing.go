@@ -21,9 +21,10 @@ const (
 )
 
 func (s *Server) hello(context.Context, api.Header) (api.HelloResult, error) {
+	latency, err := s.latency().Read()
 	return api.HelloResult{
-		Cluster: s.cfg.Cluster.ID, Region: s.region.Name, Server: s.cfg.Name, KeyLimit: s.cfg.Cluster.KeyLimit, Regions: s.regions(),
-	}, nil
+		Cluster: s.cfg.Cluster.ID, Region: s.region.Name, Server: s.cfg.Name, KeyLimit: s.cfg.Cluster.KeyLimit, Regions: s.regions(), Latency: latency,
+	}, err
 }
 
 // lookup answers from this node's own state when that may do, so that routes can

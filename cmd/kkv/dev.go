@@ -57,6 +57,7 @@ Raft leader, waits for a recovery and a split, checks every byte, and exits.`,
 	flags.Var(&d.capacity, "drive-capacity", fmt.Sprintf("size of each drive (default %v)", config.Size(dev.DefaultCapacity)))
 	flags.BoolVar(&d.opts.Standard, "standard", false, "run the drives without extensions")
 	flags.BoolVar(&d.opts.Secure, "secure", false, "run with a CA, TLS on every port, and credentials")
+	flags.BoolVar(&d.opts.Latency, "latency", false, "delay connections between regions, by 1 ms of round trip for every 100 km")
 	flags.BoolVar(&d.processes, "processes", false, "run each member as a child process, which stays dead when killed")
 	flags.BoolVar(&d.demo, "demo", false, "run the demonstration, in a temporary directory unless --dir is given")
 	config.MarkPath(flags, "dir")

@@ -23,6 +23,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/drivehttp"
 	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/topology"
+	"github.com/kinetickv/kinetickv/internal/wan"
 )
 
 const (
@@ -84,7 +85,7 @@ func (d *driveCommand) run(cmd *cobra.Command, _ []string) (err error) {
 	if err := cmp.Or(requireFlags(cmd.Flags(), "dir", "listen"), refuseZero(cmd.Flags(), "memory"), d.role.check(cmd.Flags())); err != nil {
 		return err
 	}
-	d.cfg.Logger, d.cfg.MaxConnections = d.role.logger(cmd), d.role.maxConnections
+	d.cfg.Logger, d.cfg.MaxConnections, d.cfg.Latency = d.role.logger(cmd), d.role.maxConnections, wan.File(d.role.latencyFile)
 	d.cfg.TLSCA, d.cfg.TLSCert, d.cfg.TLSKey = d.role.tls.CA, d.role.tls.Cert, d.role.tls.Key
 	plan, err := d.plan()
 	if err != nil {

@@ -79,6 +79,7 @@ func requireFlags(flags *pflag.FlagSet, names ...string) error {
 
 // roleFlags are what servers and drives have in common.
 type roleFlags struct {
+	latencyFile         string
 	tls                 pki.Files
 	insecure            bool
 	http                string
@@ -94,7 +95,9 @@ func (r *roleFlags) add(cmd *cobra.Command) {
 	flags.BoolVar(&r.insecure, "insecure", false, "without --tls-ca: listen off loopback all the same")
 	flags.StringVar(&r.http, "http", "", "`address` to bind for health checks and metrics, and a server's console (default: none)")
 	flags.IntVar(&r.maxConnections, "max-connections", 0, "most connections to accept at once (default: the built-in limit)")
-	config.MarkPath(flags, "tls-ca", "tls-cert", "tls-key")
+	flags.StringVar(&r.latencyFile, "latency-file", "", "the `file` of kkv dev --latency")
+	flags.Lookup("latency-file").Hidden = true
+	config.MarkPath(flags, "tls-ca", "tls-cert", "tls-key", "latency-file")
 	r.logFormat = "text"
 	choiceFlag(cmd, &r.logLevel, "log-level", "", "the least that is logged", "info", "debug", "warn", "error")
 	choiceFlag(cmd, &r.logFormat, "log-format", "", "how log lines are written", "text", "json")

@@ -62,6 +62,7 @@ func (s *serverCommand) run(cmd *cobra.Command, args []string) (err error) {
 		return err
 	}
 	s.cfg.Logger, s.cfg.HTTPListen, s.cfg.MaxConnections = s.role.logger(cmd), s.role.http, s.role.maxConnections
+	s.cfg.LatencyFile = s.role.latencyFile
 	s.cfg.TLSCA, s.cfg.TLSCert, s.cfg.TLSKey, s.cfg.Insecure = s.role.tls.CA, s.role.tls.Cert, s.role.tls.Key, s.role.insecure
 	cluster, err := topology.Load(s.clusterFile, cmp.Or(s.secretFile, filepath.Join(filepath.Dir(s.clusterFile), topology.SecretFile)))
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/wan"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
@@ -61,6 +62,8 @@ type HelloResult struct {
 	Credential    *fsm.Credential `msgpack:"credential,omitempty"`
 	DriveIdentity int64           `msgpack:"drive_identity"`
 	DriveKey      []byte          `msgpack:"drive_key"`
+	// Latency is set by a development cluster that wants its connections delayed.
+	Latency wan.Map `msgpack:"latency,omitempty"`
 }
 
 // LookupArgs asks for the row at a routing key. The answer is a hint, which the

@@ -24,6 +24,7 @@ import (
 const (
 	lockFile    = "dev.lock"
 	membersFile = "members.json"
+	latencyFile = "latency.json"
 	logDir      = "logs"
 )
 
@@ -77,6 +78,9 @@ func (c *Cluster) start(ctx context.Context) error {
 		return err
 	}
 	l.proxied, l.host = c.opts.Proxied, c.opts.Host
+	if c.opts.Latency {
+		l.latencyFile = filepath.Join(c.opts.Dir, latencyFile)
+	}
 	if c.plan, err = topology.Existing(c.opts.Dir); err != nil {
 		return err
 	}
@@ -116,7 +120,7 @@ func (c *Cluster) adopt(l layout) ([]*member, error) {
 	if err := topology.WriteYAML(filepath.Join(c.opts.Dir, layoutFile), "Written by kkv dev. Do not edit it.", l); err != nil {
 		return nil, err
 	}
-	if err := plan.Save(c.opts.Dir); err != nil {
+	if err := errors.Join(plan.Save(c.opts.Dir), l.saveLatency()); err != nil {
 		return nil, err
 	}
 	known := len(c.members)

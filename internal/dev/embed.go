@@ -14,6 +14,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/drivehttp"
 	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/topology"
+	"github.com/kinetickv/kinetickv/internal/wan"
 	"github.com/kinetickv/kinetickv/server"
 )
 
@@ -24,7 +25,7 @@ func embed(m *member, l layout, plan *topology.Cluster, logFile io.Writer) (*run
 	if m.seat.Kind == Server {
 		return embedServer(server.Config{
 			Name: m.seat.Name, Dir: m.info.Dir, Cluster: plan.ForServer(), Policy: server.Policy(plan.Policy), Fast: true, Logger: log,
-			HTTPListen: m.info.HTTP, TLSCA: files.CA, TLSCert: files.Cert, TLSKey: files.Key,
+			HTTPListen: m.info.HTTP, TLSCA: files.CA, TLSCert: files.Cert, TLSKey: files.Key, LatencyFile: l.latencyFile,
 		})
 	}
 	var login api.Login
@@ -38,7 +39,7 @@ func embed(m *member, l layout, plan *topology.Cluster, logFile io.Writer) (*run
 	}
 	d, err := drive.Open(drive.Config{
 		Dir: m.info.Dir, Listen: m.info.Addr, Capacity: l.Capacity, Memory: driveMemory, Standard: l.Standard, Logger: log,
-		TLSCA: files.CA, TLSCert: files.Cert, TLSKey: files.Key,
+		TLSCA: files.CA, TLSCert: files.Cert, TLSKey: files.Key, Latency: wan.File(l.latencyFile),
 	})
 	if err != nil {
 		return nil, err

@@ -37,6 +37,8 @@ type layout struct {
 	// These say how new seats are made: see Options.
 	proxied bool
 	host    func(name string) string
+	// latencyFile is empty without Options.Latency.
+	latencyFile string
 }
 
 // seat is a member's lasting place.

@@ -116,6 +116,9 @@ func (c *Cluster) argv(m *member) []string {
 	} else if m.seat.Host != "" {
 		argv = append(argv, "--insecure")
 	}
+	if c.layout.latencyFile != "" {
+		argv = append(argv, "--latency-file", c.layout.latencyFile)
+	}
 	if m.seat.Kind == Server {
 		argv = append(argv, "--name", m.seat.Name, "--cluster-file", filepath.Join(c.opts.Dir, topology.ClusterFile), "--fast")
 		if s := m.seat; s.Listen != 0 {

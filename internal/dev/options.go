@@ -27,7 +27,7 @@ const (
 )
 
 // Options describe a cluster. Zero values take what Dir already has, or else the
-// defaults. Policy may change from run to run; the shape may not.
+// defaults. Policy and Latency may change from run to run; the shape may not.
 type Options struct {
 	Dir string
 	// Nodes, Drives and Ranges are for each region.
@@ -37,7 +37,9 @@ type Options struct {
 	Standard bool
 	// Secure runs the production set-up: a CA, TLS on every port, and credentials.
 	Secure bool
-	Policy server.Policy
+	// Latency delays the connections between regions, clients' included: see package wan.
+	Latency bool
+	Policy  server.Policy
 	// NoJobRate lifts a limit that an earlier run set.
 	NoJobRate bool
 	// Binary, if set, is the kkv that runs each member as a child process.
@@ -65,6 +67,8 @@ func (o Options) Check() error {
 		return errors.New("a development cluster needs a directory")
 	case (o.Proxied || o.Host != nil) && (o.Prepare == nil || o.Binary == ""):
 		return errors.New("proxied members, and those on other hosts, must be processes that something prepares")
+	case o.Latency && o.Proxied:
+		return errors.New("proxied members take their delays from the proxies")
 	case o.DriveCapacity != 0 && o.DriveCapacity < minCapacity:
 		return fmt.Errorf("drive-capacity must be at least %s", size(minCapacity))
 	}

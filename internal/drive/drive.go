@@ -30,6 +30,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/drive/store"
 	"github.com/kinetickv/kinetickv/internal/lobby"
 	"github.com/kinetickv/kinetickv/internal/pki"
+	"github.com/kinetickv/kinetickv/internal/wan"
 )
 
 // The ports that Kinetic drives use by convention.
@@ -56,7 +57,9 @@ type Config struct {
 	TLSCA string
 	// MaxConnections is 4096 if it is 0.
 	MaxConnections int
-	Logger         *slog.Logger // nil means slog.Default
+	// Latency, if set, delays pushes to other regions.
+	Latency wan.File
+	Logger  *slog.Logger // nil means slog.Default
 
 	// Tests replace these.
 	fs        vfs.FS

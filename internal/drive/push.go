@@ -79,6 +79,7 @@ func (p *pusher) dial(ctx context.Context) (err error) {
 		Key:         p.account.Key,
 		Timeout:     p.drive.cfg.ioTimeout,
 		DialTimeout: peerDialTimeout,
+		Dial:        p.drive.cfg.Latency.Dialer(p.drive.cfg.Listen),
 	}
 	if p.in.Peer.TLS || p.drive.keyring != nil {
 		cfg.TLS = p.drive.peerTLS()

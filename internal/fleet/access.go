@@ -1,7 +1,9 @@
 package fleet
 
 import (
+	"context"
 	"crypto/tls"
+	"net"
 
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/replica"
@@ -13,11 +15,13 @@ type Access struct {
 	Secret Secret
 	// TLS is nil in a cluster without it, which has no credentials either.
 	TLS *tls.Config
+	// Dial may be nil.
+	Dial func(ctx context.Context, addr string) (net.Conn, error)
 }
 
 // Admin returns the config for administering the drive at addr. wwn may be empty.
 func (a Access) Admin(addr, wwn string) kineticctl.Config {
-	return kineticctl.Config{Addr: addr, WWN: wwn, TLS: a.TLS, Identity: AdminIdentity, Key: a.Secret.DriveKey(AdminIdentity)}
+	return kineticctl.Config{Addr: addr, WWN: wwn, TLS: a.TLS, Dial: a.Dial, Identity: AdminIdentity, Key: a.Secret.DriveKey(AdminIdentity)}
 }
 
 // ACLs returns every identity of an enrolled drive. No client can fence, push, change

@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/tls"
 	"math/rand/v2"
+	"net"
 	"sync"
 	"time"
 
@@ -29,6 +30,8 @@ type Config struct {
 	Timeout  time.Duration // for one request
 	// Distance is to a region, in kilometres.
 	Distance func(region string) float64
+	// Dial may be nil.
+	Dial func(ctx context.Context, addr string) (net.Conn, error)
 }
 
 // Fleet holds one connection for each drive in use. It is safe for concurrent use.
@@ -69,7 +72,7 @@ func (f *Fleet) Open(ref *rangetable.Drive) *Drive {
 	defer f.mu.Unlock()
 	if d = f.drives[key]; d == nil {
 		f.sweep()
-		d = newDrive(kineticctl.Config{Addr: ref.Addr, WWN: ref.WWN, Identity: f.cfg.Identity, Key: f.cfg.Key, TLS: f.cfg.TLS, Timeout: f.cfg.Timeout}, distance)
+		d = newDrive(kineticctl.Config{Addr: ref.Addr, WWN: ref.WWN, Identity: f.cfg.Identity, Key: f.cfg.Key, TLS: f.cfg.TLS, Timeout: f.cfg.Timeout, Dial: f.cfg.Dial}, distance)
 		if f.drives[key] = d; f.closed {
 			_ = d.Raw.Close() // it has no connection yet
 		}

@@ -30,6 +30,8 @@ type ConnConfig struct {
 	WWN      string      // if set, another drive is refused with ErrWrongDrive
 	Identity int64
 	Key      []byte
+	// Dial, unless nil, makes the TCP connection.
+	Dial func(ctx context.Context, addr string) (net.Conn, error)
 
 	// Timeout bounds each call, from Send. A drive that owes replies and is
 	// silent for that long loses the connection.

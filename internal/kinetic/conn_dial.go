@@ -58,15 +58,24 @@ func (c *Conn) run(ctx context.Context) {
 // dial returns the socket to use, and the TCP one beneath it. Only the latter
 // is ever closed, because closing a TLS connection writes, and so can block.
 func (c *Conn) dial(ctx context.Context) (sock, raw net.Conn, err error) {
-	if c.cfg.TLS == nil {
+	if c.cfg.Dial != nil {
+		raw, err = c.cfg.Dial(ctx, c.cfg.Addr)
+	} else {
 		raw, err = new(net.Dialer).DialContext(ctx, "tcp", c.cfg.Addr)
+	}
+	if err != nil || c.cfg.TLS == nil {
 		return raw, raw, err
 	}
-	dialer := tls.Dialer{Config: c.cfg.TLS}
-	if sock, err = dialer.DialContext(ctx, "tcp", c.cfg.Addr); err != nil {
+	config := c.cfg.TLS.Clone()
+	if config.ServerName == "" {
+		config.ServerName, _, _ = net.SplitHostPort(c.cfg.Addr) // it has been dialled
+	}
+	secured := tls.Client(raw, config)
+	if err := secured.HandshakeContext(ctx); err != nil {
+		raw.Close()
 		return nil, nil, err
 	}
-	return sock, sock.(*tls.Conn).NetConn(), nil
+	return secured, raw, nil
 }
 
 func readHandshake(r *bufio.Reader, wwn string) (*Handshake, error) {

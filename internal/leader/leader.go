@@ -99,6 +99,7 @@ func Start(ctx context.Context, cfg Config) *Leader {
 	}
 	l.Fleet = fleet.New(fleet.Config{
 		Identity: fleet.AdminIdentity, Key: cfg.Access.Secret.DriveKey(fleet.AdminIdentity), TLS: cfg.Access.TLS, Timeout: driveTimeout,
+		Dial:     cfg.Access.Dial,
 		Distance: func(string) float64 { return 0 }, // jobs choose their own drives
 	})
 	for _, d := range l.State().Drives {

@@ -104,8 +104,7 @@ func (c *clientConn) leave(id uint64) chan response {
 
 // run dials, and returns when the connection has ended.
 func (c *clientConn) run(addr string, login Login) {
-	dialer := net.Dialer{Timeout: c.limits.dial}
-	raw, err := dialer.DialContext(c.ctx, "tcp", addr)
+	raw, err := login.connect(c.ctx, addr, c.limits.dial)
 	if err != nil {
 		c.fail(err)
 		return

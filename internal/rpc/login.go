@@ -79,6 +79,17 @@ func Refuse(conn net.Conn, cause *Error) {
 type Login struct {
 	TLS   *tls.Config
 	Token string
+	// Connect, unless nil, makes the TCP connections.
+	Connect func(ctx context.Context, addr string) (net.Conn, error)
+}
+
+func (l Login) connect(ctx context.Context, addr string, limit time.Duration) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	if l.Connect != nil {
+		return l.Connect(ctx, addr)
+	}
+	return new(net.Dialer).DialContext(ctx, "tcp", addr)
 }
 
 // open secures a new connection, and logs in. Only raw is ever closed, because
