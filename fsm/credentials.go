@@ -16,7 +16,7 @@ const (
 	ReadOnly  Role = "read-only"
 )
 
-// Credentials are numbered from FirstAdmin, which every secure cluster has. Their
+// FirstAdmin is the lowest id of a credential, and every secure cluster has it. The
 // ids are identities on the drives too, and lie above those made for jobs.
 const FirstAdmin int64 = 1 << 62
 

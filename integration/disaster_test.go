@@ -68,6 +68,7 @@ func serversIn(c *dev.Cluster, region string) []dev.Member {
 
 func TestTwoOfThreeServersAreLostForGood(t *testing.T) {
 	t.Parallel()
+	awaitTurn(t)
 	r := newSpineRig(t, dev.Options{Regions: 1, Drives: 3, Secure: true})
 	o, kv := sre{t, r.Cluster}, r.client(usEast)
 	r.exercise(kv, kv)

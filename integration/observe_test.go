@@ -30,6 +30,7 @@ const (
 
 func TestObserve(t *testing.T) {
 	t.Parallel()
+	awaitTurn(t)
 	r := newWatchRig(t, 3)
 	r.run("logins", watchRig.testLogins)
 	r.run("drives", watchRig.testDriveChecks)

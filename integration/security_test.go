@@ -35,6 +35,7 @@ import (
 
 func TestSecurity(t *testing.T) {
 	t.Parallel()
+	awaitTurn(t)
 	r := newSecureRig(t, dev.Options{Drives: 4, Policy: server.Policy{DeadAfter: time.Hour}})
 	_, err := r.admin.Put(t.Context(), []byte("0k"), []byte("v"), client.WaitAll())
 	sure(t, err)
