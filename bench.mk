@@ -16,4 +16,5 @@ bench-lint:
 	cd bench && $(GO) vet ./... && $(LINTER) run ./...
 
 bench-smoke: bench-tools ## Every suite runs, too briefly to measure anything
-	cd bench && KKV_BENCH_SMOKE=1 $(GO) test -count 1 -timeout 9m .
+	cd bench && $(GO) test . && out/bench -redis out/redis/redis-server -out out/smoke -suites all -smoke \
+		-keys 200 -workers 8 -duration 100ms -warm-up 0 -repeats 1 -cpu

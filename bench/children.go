@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -16,6 +17,8 @@ import (
 const (
 	readyTimeout = 2 * time.Minute
 	pollEvery    = 50 * time.Millisecond
+	// These ports are below those of development clusters, and of outgoing connections.
+	lowestPort, portCount = 5000, 5000
 )
 
 // children are the processes of a peer's cluster.
@@ -65,13 +68,16 @@ func (c *children) kill() {
 
 // freeAddresses returns loopback addresses that nothing listens on.
 func freeAddresses(n int) (addrs []string, err error) {
-	for range n {
-		listener, err := net.Listen("tcp", "127.0.0.1:0")
-		if err != nil {
-			return nil, err
+	first := rand.IntN(portCount)
+	for i := 0; len(addrs) < n; i++ {
+		if i == portCount {
+			return nil, fmt.Errorf("too few ports are free: %w", err)
 		}
-		defer listener.Close()
-		addrs = append(addrs, listener.Addr().String())
+		var listener net.Listener
+		if listener, err = net.Listen("tcp", fmt.Sprint("127.0.0.1:", lowestPort+(first+i)%portCount)); err == nil {
+			addrs = append(addrs, listener.Addr().String())
+			listener.Close()
+		}
 	}
 	return addrs, nil
 }

@@ -22,9 +22,9 @@ ordered table, whose keys fall in one range. A write waits for two synced copies
 
 // kkvShape is how a cluster differs from the usual one.
 type kkvShape struct {
-	secure, standard, hashed bool
-	rangesEach               int    // in each region; the default is 1
-	memory                   string // of a drive; the default is that of `kkv drive`
+	secure, standard, hashed, latency bool
+	rangesEach                        int    // in each region; the default is 1
+	memory                            string // of a drive; the default is that of `kkv drive`
 }
 
 type kkvCluster struct {
@@ -41,7 +41,7 @@ func (k kkvShape) start(ctx context.Context, s *settings, dir string) (_ *kkvClu
 	c, ranges := &kkvCluster{shape: k}, max(k.rangesEach, 1)
 	c.Cluster, err = dev.Start(ctx, dev.Options{
 		Dir: dir, Binary: s.kkv, Regions: 3, Nodes: 3, Drives: 3 * ranges, Ranges: ranges, DriveCapacity: driveCapacity,
-		Secure: k.secure, Standard: k.standard, Prepare: k.argv,
+		Secure: k.secure, Standard: k.standard, Latency: k.latency, Prepare: k.argv,
 	})
 	if err != nil {
 		return nil, err

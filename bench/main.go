@@ -44,7 +44,8 @@ func (n *names) Set(text string) error {
 
 // suites are the sets of measurements, by name.
 var suites = map[string]func(context.Context, *settings) error{
-	"peers": peers.run,
+	"peers": peers.run, "costs": costs.run, "keys": moreKeys.run, "drives": moreDrives.run,
+	"memory": measureMemory, "latency": measureLatency, "gossip": measureGossip, "leader": measureLeader,
 }
 
 func main() {
@@ -58,6 +59,9 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
+	if len(args) == 3 && args[0] == fakesCommand {
+		return serveFakes(ctx, args[1], args[2])
+	}
 	s := &settings{suites: names{"peers"}, report: stdout, progress: stderr}
 	if err := s.parse(args); err != nil {
 		return err
@@ -88,7 +92,7 @@ func (s *settings) parse(args []string) error {
 	flags.DurationVar(&s.warmUp, "warm-up", 500*time.Millisecond, "length of the run before it")
 	flags.BoolVar(&s.cpu, "cpu", false, "show the CPU time of an operation in each kind of process")
 	flags.BoolVar(&s.profile, "profile", false, "write CPU profiles of the client and the drives to OUT/profiles, in the first round")
-	flags.BoolVar(&s.smoke, "smoke", false, "shrink the simulated and scaled clusters, to see only that the suites work")
+	flags.BoolVar(&s.smoke, "smoke", false, "shrink the large clusters, to see only that the suites work")
 	flags.StringVar(&s.out, "out", "out", "`directory` for results, and for the clusters' data while they run")
 	flags.StringVar(&s.kkv, "kkv", "../bin/kkv", "the kkv `binary`")
 	flags.StringVar(&s.etcd, "etcd", "out/etcd", "the etcd `binary`")
@@ -107,6 +111,14 @@ func (s *settings) parse(args []string) error {
 		s.suites = all
 	}
 	return checkNames("suite", s.suites, all)
+}
+
+// scale returns the size of something that -smoke shrinks.
+func (s *settings) scale(full, smoke int) int {
+	if s.smoke {
+		return smoke
+	}
+	return full
 }
 
 func checkNames(kind string, given, known []string) error {

@@ -75,6 +75,18 @@ func cpuTime(pid int) (time.Duration, error) {
 	return sumTicks(strings.Fields(string(text[bytes.LastIndexByte(text, ')')+1:])), 11, 12, 13, 14)
 }
 
+// resident returns a figure of a process's memory in bytes: VmRSS now, or VmHWM at its peak.
+func resident(pid int, figure string) (int64, error) {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	if err != nil {
+		return 0, err
+	}
+	var kib int64
+	_, rest, _ := strings.Cut(string(text), figure+":")
+	_, err = fmt.Sscan(rest, &kib)
+	return kib << 10, err
+}
+
 func sumTicks(fields []string, at ...int) (sum time.Duration, err error) {
 	for _, i := range at {
 		if i >= len(fields) {
