@@ -66,7 +66,9 @@ func TestJobsDeferredBackupThenSplit(t *testing.T) {
 
 func TestJobsReturningDriveIsCaughtUp(t *testing.T) {
 	withBothDrives(t, func(t *testing.T, standard bool) {
-		r := newJobRig(t, dev.Options{Nodes: 1, Drives: 4, Standard: standard, Policy: server.Policy{DeadAfter: time.Hour, JobRate: jobCrawl}})
+		r := newJobRig(t, dev.Options{Nodes: 1, Drives: 4, Standard: standard, Policy: server.Policy{
+			DeadAfter: time.Hour, JobRate: jobCrawl, PurgeAfter: time.Hour, // a purge would do the catch-up's work
+		}})
 		r.load(baseKeys, baseSize, client.WaitAll())
 		away, local := r.copyIn(euWest, "0"), testutil.Client(t, r.Cluster, euWest)
 		r.readBack(local)
