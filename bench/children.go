@@ -84,7 +84,11 @@ func freeAddresses(n int) (addrs []string, err error) {
 
 // await polls check until it passes.
 func await(ctx context.Context, what string, check func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(ctx, readyTimeout)
+	return awaitWithin(ctx, readyTimeout, what, check)
+}
+
+func awaitWithin(ctx context.Context, limit time.Duration, what string, check func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	for {
 		err := check(ctx)

@@ -17,7 +17,11 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-const serversEach = 3
+const (
+	serversEach = 3
+	// gossipLimit allows for news that a node misses, and gets only from a full exchange.
+	gossipLimit = 10 * time.Minute
+)
 
 type gossipResult struct {
 	Regions int `json:"regions"`
@@ -79,17 +83,18 @@ func (g *gossipers) measure(ctx context.Context, s *settings) (r gossipResult, e
 	if err := g.start(); err != nil {
 		return r, err
 	}
-	if err := await(ctx, "gossip to converge", g.converged); err != nil {
+	if err := awaitWithin(ctx, gossipLimit, "gossip to converge", g.converged); err != nil {
 		return r, err
 	}
 	r.Converge = time.Since(began).Seconds()
+	fmt.Fprintf(s.progress, "%d regions converged in %.1f s\n", g.regions, r.Converge)
 	var spreads []float64
 	for i := range s.repeats {
 		// A region takes over the last one's span.
 		heir, span := i%(g.regions-1), rangetable.Share(g.regions-1, g.regions)
 		began = time.Now()
 		g.nodes[heir*serversEach].Claim(uint64(i+2), []rangetable.Span{rangetable.Share(heir, g.regions), span})
-		if err := await(ctx, "a claim to spread", func(context.Context) error { return g.agree(span, heir) }); err != nil {
+		if err := awaitWithin(ctx, gossipLimit, "a claim to spread", func(context.Context) error { return g.agree(span, heir) }); err != nil {
 			return r, err
 		}
 		spreads = append(spreads, time.Since(began).Seconds())
