@@ -10,7 +10,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"strconv"
 	"sync"
 
@@ -21,17 +20,13 @@ import (
 	"github.com/kinetickv/kinetickv/internal/config"
 	"github.com/kinetickv/kinetickv/internal/drive"
 	"github.com/kinetickv/kinetickv/internal/drivehttp"
+	"github.com/kinetickv/kinetickv/internal/heap"
 	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/topology"
 	"github.com/kinetickv/kinetickv/internal/wan"
 )
 
-const (
-	maxLogicalDrives = 256
-	// programSize is what is resident beyond the Go runtime's memory.
-	programSize   = 32 << 20
-	minHeldMemory = 128 << 20
-)
+const maxLogicalDrives = 256
 
 type driveCommand struct {
 	cfg                     drive.Config
@@ -98,7 +93,7 @@ func (d *driveCommand) run(cmd *cobra.Command, _ []string) (err error) {
 	if err != nil {
 		return err
 	}
-	holdMemory(int64(d.memory) * int64(d.count))
+	heap.Hold(int64(d.memory) * int64(d.count))
 	var drives []*drive.Drive
 	defer func() { err = errors.Join(err, closeDrives(drives)) }()
 	for _, logical := range plan {
@@ -166,14 +161,6 @@ func (d *driveCommand) loadKeys() (api.Login, *tls.Config, error) {
 		return api.Login{}, nil, err
 	}
 	return api.Login{TLS: keys.Client(pki.Server)}, keys.Server(), nil
-}
-
-// holdMemory has the collector keep the process within a budget, unless GOMEMLIMIT
-// is set. In a smaller one than minHeldMemory, it would do little but collect.
-func holdMemory(budget int64) {
-	if budget >= minHeldMemory && os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(budget - programSize)
-	}
 }
 
 func closeDrives(drives []*drive.Drive) error {

@@ -23,7 +23,7 @@ const (
 	maxNodes    = 9
 	maxDrives   = 256
 	minCapacity = 64 << 10
-	driveMemory = 24 << 20
+	driveMemory = 20 << 20
 )
 
 // Options describe a cluster. Zero values take what Dir already has, or else the

@@ -64,7 +64,8 @@ func (d *Drive) serve(raw, socket net.Conn) {
 // is to be told.
 func (c *conn) readRequests() error {
 	for c.ctx.Err() == nil {
-		frame, err := c.readFrame()
+		r := requests.Get().(*request)
+		frame, err := c.readFrame(r)
 		switch {
 		case errors.Is(err, kinetic.ErrMalformed), errors.Is(err, kinetic.ErrTooLarge):
 			return invalid("%v", err)
@@ -73,7 +74,7 @@ func (c *conn) readRequests() error {
 		case err != nil:
 			return err
 		}
-		if err := c.dispatch(&frame); err != nil {
+		if err := c.dispatch(r, &frame); err != nil {
 			return err
 		}
 	}
@@ -81,9 +82,9 @@ func (c *conn) readRequests() error {
 }
 
 // readFrame waits up to the idle limit for a frame to begin, and less for it to end.
-func (c *conn) readFrame() (kinetic.Frame, error) {
+func (c *conn) readFrame(r *request) (kinetic.Frame, error) {
 	if kinetic.FrameBuffered(c.in) {
-		return kinetic.ReadFrame(c.in)
+		return kinetic.ReadFrameInto(c.in, r.takeBuffer)
 	}
 	c.out.flush()
 	if c.in.Buffered() == 0 {
@@ -99,7 +100,7 @@ func (c *conn) readFrame() (kinetic.Frame, error) {
 		}
 		defer release()
 	}
-	return kinetic.ReadFrame(c.in)
+	return kinetic.ReadFrameInto(c.in, r.takeBuffer)
 }
 
 func (c *conn) awaitFrame() error {

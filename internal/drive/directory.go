@@ -143,7 +143,7 @@ func (d *directory) openEngine(cfg Config) (engine.Engine, error) {
 	} else if _, err := d.fs.Stat(path); err != nil {
 		return nil, fmt.Errorf("its data is missing; empty the directory to start a new drive: %w", err)
 	}
-	db, err := pebbledb.Open(pebbledb.Options{Dir: path, Create: !d.label.Ready, Memory: cfg.Memory / engineShare, FS: d.fs, Logger: cfg.Logger})
+	db, err := pebbledb.Open(pebbledb.Options{Dir: path, Create: !d.label.Ready, Memory: cfg.Memory / 5 * engineFifths, FS: d.fs, Logger: cfg.Logger})
 	if err != nil {
 		return nil, err
 	}

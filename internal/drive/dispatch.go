@@ -47,9 +47,8 @@ var handlers = map[kinetic.MessageType]handler{
 	kinetic.TypePinOp:         {exclusive, (*request).pinOperation},
 }
 
-// dispatch starts the request in frame. An error ends the connection.
-func (c *conn) dispatch(frame *kinetic.Frame) error {
-	r := requests.Get().(*request)
+// dispatch starts r, the request in frame. An error ends the connection.
+func (c *conn) dispatch(r *request, frame *kinetic.Frame) error {
 	r.conn, r.drive, r.value = c, c.drive, frame.Value
 	if err := r.authenticate(frame); err != nil {
 		return err

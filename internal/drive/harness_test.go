@@ -19,7 +19,7 @@ const patience = 30 * time.Second
 var trustAnyone = &tls.Config{InsecureSkipVerify: true}
 
 func testConfig(t testing.TB, options ...func(*Config)) Config {
-	cfg := Config{Dir: t.TempDir(), Listen: "127.0.0.1:0", Memory: engineShare * 8 << 20, Logger: slog.New(slog.DiscardHandler)}
+	cfg := Config{Dir: t.TempDir(), Listen: "127.0.0.1:0", Memory: 20 << 20, Logger: slog.New(slog.DiscardHandler)}
 	for _, option := range options {
 		option(&cfg)
 	}

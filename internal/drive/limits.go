@@ -21,10 +21,11 @@ const (
 	// maxListedBytes leaves room in a reply for its header and an end key.
 	maxListedBytes = kinetic.MaxCommandSize - 2*maxKeySize
 
-	// Of a drive's memory, a quarter caches records and a third is the engine's. The
+	// Of a drive's memory, a quarter caches records and two fifths are the engine's. The
 	// rest is for requests in flight, and for garbage between collections.
-	defaultMemory           = 256 << 20
-	cacheShare, engineShare = 4, 3
+	defaultMemory = 256 << 20
+	cacheShare    = 4
+	engineFifths  = 2
 
 	maxConnections     = 4096
 	maxNodeConnections = 1024

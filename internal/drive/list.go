@@ -2,7 +2,6 @@ package drive
 
 import (
 	"slices"
-	"sync"
 
 	"github.com/kinetickv/kinetickv/internal/drive/store"
 	"github.com/kinetickv/kinetickv/internal/kinetic"
@@ -12,11 +11,8 @@ import (
 // its bytes.
 const elementFraming = 4
 
-// likelyPage is how many keys a page has room for at first.
-const likelyPage = 256
-
-// valueBuffers hold the values of listings, and grow to a frame's at most.
-var valueBuffers = sync.Pool{New: func() any { return new([]byte) }}
+// arenaSize holds the keys, versions and tags of a usual page.
+const arenaSize = 16 << 10
 
 // list serves GETKEYRANGE, leaving out forbidden keys.
 func (r *request) list() error {
@@ -27,9 +23,10 @@ func (r *request) list() error {
 	in, listable := r.Body.Range, r.grant(kinetic.PermRange)
 	// A version is part of the record, which takes READ to see.
 	readable := r.grant(kinetic.PermRead)
-	p := page{limit: maxListed, withVersions: in.WithVersions && r.extended()}
+	p := pages.Get().(*page)
+	r.page, p.limit, p.withVersions = p, maxListed, in.WithVersions && r.extended()
 	if p.withVersions {
-		p.limit = maxListedExtended
+		p.limit, p.valuesFor = maxListedExtended, int(in.ValuesFor)
 	}
 	if p.limit, err = r.maxReturned(p.limit); err != nil {
 		return err
@@ -41,7 +38,6 @@ func (r *request) list() error {
 	if in.Reverse {
 		slices.Reverse(spans)
 	}
-	p.prepare(r)
 	for i := 0; i < len(spans) && !p.More && err == nil; i++ {
 		err = r.drive.store.List(spans[i], in.Reverse, func(record *store.Record, size int, value func() ([]byte, error)) bool {
 			if !listable.allows(record.Key) || p.withVersions && !readable.allows(record.Key) {
@@ -55,9 +51,7 @@ func (r *request) list() error {
 	}
 	if err == nil && (len(p.Keys) > 0 || p.withVersions) {
 		p.More = p.More && p.withVersions
-		if r.reply.Body.Range, r.replySize = &p.Range, p.size; p.values != nil {
-			r.replyValue = *p.values
-		}
+		r.reply.Body.Range, r.replySize, r.replyValue = &p.Range, p.size, p.values
 	}
 	return err
 }
@@ -70,19 +64,17 @@ type page struct {
 
 	size   int
 	arena  []byte // backs the latest keys, versions and tags
-	values *[]byte
+	values []byte
 }
 
-func (p *page) prepare(r *request) {
-	room := min(p.limit, likelyPage)
-	if p.Keys = make([][]byte, 0, room); !p.withVersions {
-		return
-	}
-	p.Versions = make([][]byte, 0, room)
-	if p.valuesFor = int(r.Body.Range.ValuesFor); p.valuesFor > 0 {
-		p.Tags, p.Sizes = make([][]byte, 0, room), make([]uint32, 0, room)
-		r.values = valueBuffers.Get().(*[]byte)
-		p.values, *r.values = r.values, (*r.values)[:0]
+// reset empties the page, and keeps its memory.
+func (p *page) reset() {
+	clear(p.Keys)
+	clear(p.Versions)
+	clear(p.Tags)
+	*p = page{
+		Range: kinetic.Range{Keys: p.Keys[:0], Versions: p.Versions[:0], Tags: p.Tags[:0], Sizes: p.Sizes[:0]},
+		arena: p.arena[:0], values: p.values[:0],
 	}
 }
 
@@ -92,7 +84,7 @@ func (p *page) addValue(tag []byte, size int, read func() ([]byte, error)) {
 	if len(p.Sizes) >= p.valuesFor {
 		return
 	}
-	if len(*p.values)+size > kinetic.MaxValueSize || p.size+framed > maxListedBytes {
+	if len(p.values)+size > kinetic.MaxValueSize || p.size+framed > maxListedBytes {
 		p.valuesFor = 0
 		return
 	}
@@ -102,7 +94,7 @@ func (p *page) addValue(tag []byte, size int, read func() ([]byte, error)) {
 		return
 	}
 	p.size += framed
-	p.Tags, p.Sizes, *p.values = append(p.Tags, p.keep(tag)), append(p.Sizes, uint32(size)), append(*p.values, value...)
+	p.Tags, p.Sizes, p.values = append(p.Tags, p.keep(tag)), append(p.Sizes, uint32(size)), append(p.values, value...)
 }
 
 // add reports whether there was room for key.
@@ -126,7 +118,7 @@ func (p *page) add(key, version []byte) bool {
 // keep copies b, with one allocation for many calls.
 func (p *page) keep(b []byte) []byte {
 	if p.arena == nil || len(b) > cap(p.arena)-len(p.arena) {
-		p.arena = make([]byte, 0, max(p.size, min(64*p.limit, 8<<10), len(b)))
+		p.arena = make([]byte, 0, max(p.size, arenaSize))
 	}
 	start := len(p.arena)
 	p.arena = append(p.arena, b...)

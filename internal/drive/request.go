@@ -2,7 +2,6 @@ package drive
 
 import (
 	"bytes"
-	"sync"
 
 	"github.com/kinetickv/kinetickv/internal/drive/store"
 	"github.com/kinetickv/kinetickv/internal/kinetic"
@@ -26,19 +25,9 @@ type request struct {
 
 	reply      kinetic.Command
 	replyValue []byte
-	values     *[]byte // backs replyValue, if that is a listing's
+	page       *page   // backs the reply to a listing
+	buffer     *buffer // backs the frame, if that may be reused
 	replySize  int     // roughly, of a reply whose body may be large
-}
-
-// requests are reused once their replies have been written.
-var requests = sync.Pool{New: func() any { return new(request) }}
-
-func (r *request) recycle() {
-	if r.values != nil {
-		valueBuffers.Put(r.values)
-	}
-	*r = request{}
-	requests.Put(r)
 }
 
 // authenticate finds who sent r. Its errors are fatal.

@@ -37,6 +37,11 @@ type Frame struct {
 // It returns io.EOF only between frames. After an error, which may wrap
 // ErrMalformed or ErrTooLarge, the stream is unusable.
 func ReadFrame(r *bufio.Reader) (Frame, error) {
+	return ReadFrameInto(r, func(size int) []byte { return make([]byte, size) })
+}
+
+// ReadFrameInto is ReadFrame with a buffer of the caller's, of just the size asked for.
+func ReadFrameInto(r *bufio.Reader, buffer func(size int) []byte) (Frame, error) {
 	prefix, err := r.Peek(1)
 	if err != nil {
 		return Frame{}, err
@@ -52,7 +57,7 @@ func ReadFrame(r *bufio.Reader) (Frame, error) {
 		return Frame{}, err
 	}
 	_, _ = r.Discard(prefixSize) // buffered, so it cannot fail
-	buf := make([]byte, envelope+value)
+	buf := buffer(int(envelope + value))
 	if _, err := io.ReadFull(r, buf); err != nil {
 		return Frame{}, midFrame(err)
 	}

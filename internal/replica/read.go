@@ -164,14 +164,7 @@ func (s Store) ReadNearest(ctx context.Context, key rangetable.Key) (Entry, erro
 // askNearest returns a view of one drive that answered. A move's targets are
 // never asked, and copies that are behind only once the others have failed.
 func askNearest(ctx context.Context, env Env, row *rangetable.Row, attempt int, ask func(int, *peer, func(Reply))) (view, error) {
-	current := *row
-	current.Targets = nil
-	if behind := func(d rangetable.Drive) bool { return d.Behind }; attempt%3 < 2 && slices.ContainsFunc(row.Drives, behind) {
-		if fresh := slices.DeleteFunc(slices.Clone(row.Drives), behind); len(fresh) > 0 {
-			current.Drives = fresh
-		}
-	}
-	seen := newView(env, &current)
+	seen := newView(env, nearestChoices(row, attempt))
 	answered := func(p peer) bool { return p.ok() }
 	err := gather(ctx, env, seen, question{first: 1, attempt: attempt, ask: ask, enough: func(v view) bool {
 		return slices.ContainsFunc(v.peers, answered)
@@ -181,4 +174,18 @@ func askNearest(ctx context.Context, env Env, row *rangetable.Row, attempt int, 
 	}
 	i := slices.IndexFunc(seen.peers, answered)
 	return view{row: row, peers: seen.peers[i : i+1]}, nil
+}
+
+func nearestChoices(row *rangetable.Row, attempt int) *rangetable.Row {
+	behind := func(d rangetable.Drive) bool { return d.Behind }
+	avoid := attempt%3 < 2 && slices.ContainsFunc(row.Drives, behind)
+	if !avoid && len(row.Targets) == 0 {
+		return row
+	}
+	current := *row
+	current.Targets = nil
+	if fresh := slices.DeleteFunc(slices.Clone(row.Drives), behind); avoid && len(fresh) > 0 {
+		current.Drives = fresh
+	}
+	return &current
 }

@@ -81,12 +81,17 @@ func (s Store) register(key rangetable.Key, k kind) register {
 	return register{Store: s, at: rangetable.Position{Key: key}, key: section(s.Table, k).Key(key)}
 }
 
-// collect returns the highest version of a quorum. It asks every drive, because
-// a raise to every drive usually follows.
-func (r register) collect(ctx context.Context) (top Version, seen view, err error) {
+// collect returns the highest version of a quorum. It asks every drive, so that a
+// contended raise that follows knows what each holds.
+func (r register) collect(ctx context.Context) (Version, view, error) {
+	return r.collectFrom(ctx, func(view) int { return 0 })
+}
+
+// collectFrom asks only so many drives at first: see question.
+func (r register) collectFrom(ctx context.Context, first func(view) int) (top Version, seen view, err error) {
 	err = r.step(ctx, func(row *rangetable.Row, attempt int) error {
 		seen = newView(r.Env, row)
-		return gather(ctx, r.Env, seen, question{attempt: attempt, ask: func(_ int, p *peer, done func(Reply)) {
+		return gather(ctx, r.Env, seen, question{first: first(seen), attempt: attempt, ask: func(_ int, p *peer, done func(Reply)) {
 			p.drive.Send(Request{Op: OpVersion, Epoch: row.Epoch, Key: r.key}, done)
 		}})
 	})
@@ -115,7 +120,7 @@ func (s Store) Write(ctx context.Context, key rangetable.Key, change Change) (Ve
 
 func (s Store) write(ctx context.Context, key rangetable.Key, change Change) (Version, error) {
 	data := s.register(key, kindData)
-	top, seen, err := data.collect(ctx)
+	top, seen, err := data.collectFrom(ctx, view.fewest)
 	if err != nil {
 		return Version{}, err
 	}

@@ -24,6 +24,8 @@ type Engine interface {
 	// View returns the state left by the latest Commit. It never shows a
 	// commit that is not yet as durable as that commit asked to be.
 	View() (View, error)
+	// Generation changes with every Commit, no later than a View can show it. It is cheap.
+	Generation() uint64
 	// Commit applies ops in order, all or none. With sync, it returns once
 	// they and all earlier commits would survive a power failure. It keeps no
 	// reference to ops. After an error the outcome is unknown.

@@ -3,6 +3,8 @@ package store
 import (
 	"hash/maphash"
 	"sync"
+
+	"github.com/kinetickv/kinetickv/internal/drive/engine"
 )
 
 const (
@@ -17,9 +19,11 @@ const (
 // It also remembers that a key is absent.
 //
 // It never shows a state older than one that the engine has shown. The committer
-// freezes a key before the commit that changes it, and thaws it afterwards; in
-// between, readers go to the engine, and what they find there is not kept.
+// freezes a key before the commit that changes it, and thaws it afterwards. A frozen
+// entry holds only until the engine's generation changes. Readers then go to the
+// engine, and what they find there is not kept.
 type cache struct {
+	engine engine.Engine
 	seed   maphash.Seed
 	limit  int // bytes for each shard
 	shards [cacheShards]cacheShard
@@ -34,9 +38,10 @@ type cacheShard struct {
 }
 
 type cacheEntry struct {
-	encoded []byte // never modified; nil if the key is absent
-	frozen  bool
-	used    bool // since eviction last passed it
+	encoded  []byte // never modified; nil if the key is absent
+	frozenAt uint64 // the generation
+	frozen   bool
+	used     bool // since eviction last passed it
 }
 
 // ticket is the right to fill an entry that was missing.
@@ -46,8 +51,8 @@ type ticket struct {
 	seen   uint64
 }
 
-func newCache(bytes int64) *cache {
-	c := &cache{seed: maphash.MakeSeed(), limit: int(bytes / cacheShards)}
+func newCache(e engine.Engine, bytes int64) *cache {
+	c := &cache{engine: e, seed: maphash.MakeSeed(), limit: int(bytes / cacheShards)}
 	for i := range c.shards {
 		c.shards[i].entries = map[string]*cacheEntry{}
 	}
@@ -64,7 +69,7 @@ func (c *cache) get(key []byte) (encoded []byte, hit bool, t ticket) {
 	shard, stripe := c.locate(maphash.Bytes(c.seed, key))
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
-	if e := shard.entries[string(key)]; e != nil && !e.frozen {
+	if e := shard.entries[string(key)]; e != nil && (!e.frozen || e.frozenAt == c.engine.Generation()) {
 		e.used = true
 		return e.encoded, true, ticket{}
 	}
@@ -84,8 +89,8 @@ func (c *cache) freeze(key string) {
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
 	*stripe |= 1
-	if e := shard.entries[key]; e != nil {
-		e.frozen = true
+	if e := shard.entries[key]; e != nil && !e.frozen {
+		e.frozen, e.frozenAt = true, c.engine.Generation()
 	}
 }
 

@@ -56,7 +56,7 @@ type Store struct {
 // Open starts a store on e, which it owns from then on if it succeeds.
 // A capacity of 0 leaves the medium as the only bound.
 func Open(e engine.Engine, large *blob.Dir, capacity, cacheBytes int64, log *slog.Logger) (*Store, error) {
-	s := &Store{engine: e, log: log, capacity: capacity, cache: newCache(cacheBytes)}
+	s := &Store{engine: e, log: log, capacity: capacity, cache: newCache(e, cacheBytes)}
 	encoded, err := s.read(usageKey)
 	if err != nil {
 		return nil, fmt.Errorf("read usage: %w", err)

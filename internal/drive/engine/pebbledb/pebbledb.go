@@ -29,8 +29,10 @@ type DB struct {
 	// for a modest compaction.
 	upkeep int64
 
-	mu      sync.Mutex
-	current *view // holds one reference of its own
+	generation atomic.Uint64
+	missing    atomic.Bool // the last key that was looked up was absent
+	mu         sync.Mutex
+	current    *view // holds one reference of its own
 }
 
 // Open opens the Pebble store in opts.Dir.
@@ -51,7 +53,7 @@ func Open(opts Options) (*DB, error) {
 }
 
 func (d *DB) snapshot() *view {
-	v := &view{snap: d.db.NewSnapshot()}
+	v := &view{snap: d.db.NewSnapshot(), missing: &d.missing}
 	v.refs.Store(1)
 	return v
 }
@@ -64,6 +66,9 @@ func (d *DB) View() (engine.View, error) {
 	return d.current, nil
 }
 
+// Generation implements engine.Engine.
+func (d *DB) Generation() uint64 { return d.generation.Load() }
+
 // Commit implements engine.Engine. Once the log has failed every commit fails,
 // and views stay at the last good state.
 func (d *DB) Commit(ops []engine.Op, sync bool) error {
@@ -74,6 +79,7 @@ func (d *DB) Commit(ops []engine.Op, sync bool) error {
 		return err
 	}
 	next := d.snapshot()
+	d.generation.Add(1)
 	d.mu.Lock()
 	previous := d.current
 	d.current = next
@@ -171,48 +177,6 @@ func (d *DB) Space() (engine.Space, error) {
 func (d *DB) Close() error {
 	d.current.Release()
 	return d.db.Close()
-}
-
-// view is a snapshot shared by its readers; the last one out closes it.
-type view struct {
-	snap *pebble.Snapshot
-	refs atomic.Int32
-}
-
-func (v *view) Get(dst, key []byte) ([]byte, error) {
-	value, closer, err := v.snap.Get(key)
-	if err != nil {
-		return nil, classify(err)
-	}
-	dst = append(dst, value...)
-	return dst, classify(closer.Close())
-}
-
-func (v *view) Scan(start, end []byte, reverse bool, visit func(key, value []byte) bool) error {
-	if bytes.Compare(start, end) >= 0 {
-		return nil
-	}
-	it, err := v.snap.NewIter(&pebble.IterOptions{LowerBound: start, UpperBound: end})
-	if err != nil {
-		return classify(err)
-	}
-	first, next := it.First, it.Next
-	if reverse {
-		first, next = it.Last, it.Prev
-	}
-	for ok := first(); ok; ok = next() {
-		value, err := it.ValueAndErr()
-		if err != nil || !visit(it.Key(), value) {
-			break
-		}
-	}
-	return classify(it.Close()) // Close returns any error that the iterator met
-}
-
-func (v *view) Release() {
-	if v.refs.Add(-1) == 0 {
-		_ = v.snap.Close() // always nil
-	}
 }
 
 func classify(err error) error {
