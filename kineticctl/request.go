@@ -82,6 +82,8 @@ type Request struct {
 	// MetadataOnly reads a record without its value.
 	MetadataOnly bool
 	Sync         Sync
+	// Lazy lets the request wait a few milliseconds, to be sent and synced with others.
+	Lazy bool
 
 	Range Range
 	// Versions makes OpList return versions too. A drive that lacks the
@@ -174,7 +176,7 @@ func newExchange(r *Request) (*exchange, error) {
 		return nil, err
 	}
 	x := exchanges.Get().(*exchange)
-	x.op, x.versions = r.Op, r.Versions
+	x.op, x.versions, x.call.Lazy = r.Op, r.Versions, r.Lazy
 	cmd := &x.call.Command
 	cmd.Header = header(opTypes[r.Op], r.ClusterVersion)
 	switch r.Op {

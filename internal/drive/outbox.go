@@ -25,11 +25,15 @@ type outbox struct {
 	unfinished int // requests admitted but not yet sent
 	bytes      int // what those requests are charged
 	draining   bool
+	// The reader may write replies itself, but only while the sender waits.
+	senderBusy bool
+	direct     *directWriter // nil with TLS
 }
 
 // startOutbox starts the sender, which calls abort if the client is lost.
 func startOutbox(socket net.Conn, timeout time.Duration, driveBytes *atomic.Int64, abort func()) *outbox {
 	o := &outbox{driveBytes: driveBytes, done: make(chan struct{})}
+	o.direct = newDirectWriter(socket)
 	o.work.L, o.room.L = &o.mu, &o.mu
 	go o.send(bufio.NewWriterSize(timedWriter{socket, timeout}, socketBuffer), abort)
 	return o
@@ -78,7 +82,7 @@ func (o *outbox) post(r *request, urgent bool) {
 	o.charge(r, size)
 	o.queue = append(o.queue, r)
 	o.queued += size + 64 // about what a bare reply takes
-	urgent = urgent || o.queued >= socketBuffer/4
+	urgent = urgent || o.queued >= maxDirectBytes
 	o.mu.Unlock()
 	if urgent {
 		o.work.Signal()
@@ -89,11 +93,30 @@ func (o *outbox) post(r *request, urgent bool) {
 // keep it waiting for long.
 func (o *outbox) flush() {
 	o.mu.Lock()
-	waiting := len(o.queue) > 0
-	o.mu.Unlock()
-	if waiting {
+	defer o.mu.Unlock()
+	if len(o.queue) > 0 && !o.sendDirectly() {
 		o.work.Signal()
 	}
+}
+
+// sendDirectly spares waking the sender, and reports whether that did it all. It never
+// blocks: what the socket does not take is left for the sender. The caller holds mu.
+func (o *outbox) sendDirectly() bool {
+	if o.direct == nil || o.senderBusy || len(o.direct.rest) > 0 || o.queued > maxDirectBytes || !o.direct.send(o.queue) {
+		return false
+	}
+	o.retire(o.queue)
+	o.queue, o.queued = o.queue[:0], 0
+	return len(o.direct.rest) == 0
+}
+
+func (o *outbox) retire(sent []*request) {
+	for _, r := range sent {
+		o.charge(r, -r.charged)
+		r.recycle()
+	}
+	o.unfinished -= len(sent)
+	clear(sent)
 }
 
 // idle reports whether every request has been answered.
@@ -113,24 +136,22 @@ func (o *outbox) drain() {
 	<-o.done
 }
 
-// next retires the replies that were sent and waits for more. It returns none
-// once the outbox has drained.
-func (o *outbox) next(sent []*request) []*request {
+// next retires the replies that were sent, and waits for more: the rest of a direct
+// write, and then others. It returns neither once the outbox has drained.
+func (o *outbox) next(sent []*request) (rest []byte, replies []*request) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for _, r := range sent {
-		o.charge(r, -r.charged)
-		r.recycle()
-	}
-	o.unfinished -= len(sent)
-	clear(sent)
+	o.retire(sent)
 	o.room.Signal()
-	for len(o.queue) == 0 && (!o.draining || o.unfinished > 0) {
+	for o.senderBusy = false; len(o.queue) == 0 && !o.direct.behind() && (!o.draining || o.unfinished > 0); {
 		o.work.Wait()
 	}
-	replies := o.queue
+	if o.senderBusy = true; o.direct.behind() {
+		rest, o.direct.rest = o.direct.rest, nil
+	}
+	replies = o.queue
 	o.queue, o.queued = sent[:0], 0
-	return replies
+	return rest, replies
 }
 
 func (o *outbox) send(w *bufio.Writer, abort func()) {
@@ -139,24 +160,27 @@ func (o *outbox) send(w *bufio.Writer, abort func()) {
 		signers signerCache
 		err     error
 	)
-	for replies := o.next(nil); len(replies) > 0; replies = o.next(replies) {
+	for rest, replies := o.next(nil); len(rest)+len(replies) > 0; rest, replies = o.next(replies) {
 		if err != nil {
 			continue // only retiring them
 		}
+		_, _ = w.Write(rest) // an error stays for Flush to return
 		if err = writeReplies(w, replies, &signers); err != nil {
 			abort()
 		}
 	}
 }
 
+func (r *request) replyFrame(signers *signerCache) kinetic.Frame {
+	if r.account == nil {
+		return kinetic.Frame{Auth: kinetic.AuthPIN, Command: r.reply.Append(nil)}
+	}
+	return signers.get(r.account).Sign(&r.reply, r.replyValue)
+}
+
 func writeReplies(w *bufio.Writer, replies []*request, signers *signerCache) error {
 	for _, r := range replies {
-		var frame kinetic.Frame
-		if r.account != nil {
-			frame = signers.get(r.account).Sign(&r.reply, r.replyValue)
-		} else {
-			frame = kinetic.Frame{Auth: kinetic.AuthPIN, Command: r.reply.Append(nil)}
-		}
+		frame := r.replyFrame(signers)
 		head, err := frame.AppendHead(w.AvailableBuffer())
 		if err != nil {
 			return err

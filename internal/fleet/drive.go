@@ -161,7 +161,7 @@ func (d *Drive) observe(sent time.Duration, answered bool) {
 }
 
 func command(req replica.Request) kineticctl.Request {
-	cmd := kineticctl.Request{ClusterVersion: int64(req.Epoch), Record: kineticctl.Record{Key: req.Key}}
+	cmd := kineticctl.Request{ClusterVersion: int64(req.Epoch), Lazy: req.Lazy, Record: kineticctl.Record{Key: req.Key}}
 	switch req.Op {
 	case replica.OpGet:
 		cmd.Op = kineticctl.OpGet

@@ -62,6 +62,8 @@ type Call struct {
 	// Done runs exactly once, with no lock held. It may call the Conn, but must
 	// not block, for it holds up later replies. It owns the reply's bytes.
 	Done func(Reply, error)
+	// Lazy lets the call wait up to maxHold for others to be sent with.
+	Lazy bool
 	// Brief lets the reply's KeyValue, though not its bytes, be reused once Done returns.
 	Brief bool
 
@@ -140,12 +142,20 @@ func weighCommand(c *Command) int {
 
 // lane is the queue of one class, and its share of the drive's attention.
 type lane struct {
-	head, tail  *Call
-	outstanding int // taken by the writer and not yet answered
-	limit       int
+	head, tail   *Call
+	eager, bytes int // of the queued calls: those that are not Lazy, and the weight of all
+	outstanding  int // taken by the writer and not yet answered
+	limit        int
+}
+
+func (l *lane) count(c *Call, n int) {
+	if l.bytes += n * c.size; !c.Lazy {
+		l.eager += n
+	}
 }
 
 func (l *lane) push(c *Call) {
+	l.count(c, 1)
 	if c.prev = l.tail; l.tail != nil {
 		l.tail.next = c
 	} else {
@@ -155,6 +165,7 @@ func (l *lane) push(c *Call) {
 }
 
 func (l *lane) remove(c *Call) {
+	l.count(c, -1)
 	if c.prev != nil {
 		c.prev.next = c.next
 	} else {

@@ -75,8 +75,11 @@ type Conn struct {
 	arrivals uint64
 	progress time.Time // the last reply, or when the drive began to owe one
 	active   time.Time // the last Send or reply
-	timer    *time.Timer
-	timerAt  time.Time // zero if the timer is not running
+	// holding means that holdTimer runs, and heldOut that it has ended.
+	holding, heldOut bool
+	holdTimer        *time.Timer
+	timer            *time.Timer
+	timerAt          time.Time // zero if the timer is not running
 }
 
 // slot is a request that the drive owes a reply. It outlives a call that was
@@ -170,7 +173,7 @@ func (c *Conn) Send(call *Call) error {
 	c.active = now
 	c.lanes[call.class].push(call)
 	c.armTimer(call.Deadline)
-	c.wakeWriter(call.class)
+	c.wakeWriter()
 	return nil
 }
 
@@ -286,15 +289,4 @@ func (c *Conn) giveUp(call *Call, cause error) failure {
 	c.pending[sequence] = s
 	c.finish(call)
 	return failure{call, unanswered(cause)}
-}
-
-// wakeWriter signals the writer if the class has a call that may be sent.
-func (c *Conn) wakeWriter(class class) {
-	if c.err != nil || c.lanes[class].ready() == nil {
-		return
-	}
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
 }

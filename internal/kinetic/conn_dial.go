@@ -116,8 +116,7 @@ func (c *Conn) establish(raw net.Conn, h *Handshake) bool {
 	close(c.settled)
 	c.lanes[classRead].limit = Bound(h.Limits.MaxOutstandingReads, maxOutstanding)
 	c.lanes[classWrite].limit = Bound(h.Limits.MaxOutstandingWrites, maxOutstanding)
-	c.wakeWriter(classRead)
-	c.wakeWriter(classWrite)
+	c.wakeWriter()
 	if c.cfg.IdleTimeout > 0 {
 		c.armTimer(c.active.Add(c.cfg.IdleTimeout))
 	}

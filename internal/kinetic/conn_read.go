@@ -61,7 +61,7 @@ func (c *Conn) match(f *Frame, reply *Reply, verified bool) (*Call, error) {
 	delete(c.pending, ack)
 	c.progress, c.active = now, now
 	c.lanes[s.class].outstanding--
-	c.wakeWriter(s.class)
+	c.wakeWriter()
 	return s.call, nil
 }
 

@@ -53,6 +53,9 @@ func (c *Conn) writeLoop(sock net.Conn) {
 func (w *writer) take() bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if !w.due() {
+		return false
+	}
 	for size := 0; size < maxWriteBytes && len(w.batch) < maxWriteCalls; {
 		call := w.lanes[classRead].ready()
 		if other := w.lanes[classWrite].ready(); call == nil || other != nil && other.order < call.order {
@@ -67,6 +70,7 @@ func (w *writer) take() bool {
 		size += call.size
 		w.batch = append(w.batch, failure{call: call})
 	}
+	w.heldOut = w.heldOut && (w.lanes[classRead].ready() != nil || w.lanes[classWrite].ready() != nil)
 	return len(w.batch) > 0
 }
 

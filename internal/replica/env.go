@@ -63,6 +63,8 @@ type Request struct {
 	Key    []byte
 	Record Record
 	Expect []byte
+	// Lazy means that a quorum is expected without this drive, so it may be sent a little later.
+	Lazy bool
 
 	End     []byte
 	Reverse bool

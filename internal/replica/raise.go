@@ -29,17 +29,23 @@ type raising struct {
 // raise makes a quorum of row hold the record or a higher one. The drives that
 // were not needed are still written to after it returns.
 func raise(ctx context.Context, env Env, row *rangetable.Row, r raising, attempt int) error {
-	return gather(ctx, env, newView(env, row), question{attempt: attempt, ask: r.asker(row.Epoch)})
+	v := newView(env, row)
+	eager := len(v.peers)
+	if attempt == 0 && r.record.Version[0] == formatData && r.exposure != nil {
+		eager = v.fewest()
+	}
+	return gather(ctx, env, v, question{attempt: attempt, ask: r.asker(row.Epoch, eager)})
 }
 
-func (r raising) asker(epoch rangetable.Epoch) func(int, *peer, func(Reply)) {
+// asker lets the drives from the eager-th nearest on wait to share a sync.
+func (r raising) asker(epoch rangetable.Epoch, eager int) func(int, *peer, func(Reply)) {
 	guess := r.seen.highestBelow(r.record.Version)
-	return func(_ int, p *peer, done func(Reply)) {
+	return func(i int, p *peer, done func(Reply)) {
 		expect := guess
 		if seen := r.seen.find(p.ref.ID); seen != nil && seen.ok() && r.seen.row.Epoch == epoch {
 			expect = seen.reply.Record.Version
 		}
-		put := Request{Op: OpRaise, Epoch: epoch, Key: r.key, Record: r.record, Expect: expect}
+		put := Request{Op: OpRaise, Epoch: epoch, Key: r.key, Record: r.record, Expect: expect, Lazy: i >= eager}
 		if r.exposure == nil {
 			raiseOne(p.drive, put, maxRaiseTries, done)
 			return

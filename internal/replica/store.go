@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -153,7 +154,7 @@ func (r register) raiseEverywhere(ctx context.Context, record Record, seen view,
 	return r.step(ctx, func(row *rangetable.Row, attempt int) error {
 		return gather(ctx, r.Env, newView(r.Env, row), question{
 			attempt: attempt,
-			ask:     raising{r.key, record, seen, exposed}.asker(row.Epoch),
+			ask:     raising{r.key, record, seen, exposed}.asker(row.Epoch, math.MaxInt),
 			enough:  view.unanimous,
 		})
 	})

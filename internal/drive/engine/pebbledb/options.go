@@ -56,7 +56,7 @@ func (o Options) pebble(log *logger) *pebble.Options {
 		MemTableSize:                uint64(memTable),
 		MemTableStopWritesThreshold: maxMemTables,
 		MaxOpenFiles:                maxOpenFiles,
-		L0CompactionThreshold:       4,
+		L0CompactionThreshold:       12, // six sublevels: fewer rewrites, and filters spare most reads
 		L0StopWritesThreshold:       maxSublevels,
 		LBaseMaxBytes:               max(8*memTable, 64<<20),
 		FlushDelayDeleteRange:       10 * time.Second,

@@ -74,7 +74,7 @@ func (v *view) Scan(start, end []byte, reverse bool, visit func(key, value []byt
 	if err != nil {
 		return classify(err)
 	}
-	first, next := it.First, it.Next
+	first, next := it.First, it.NextPrefix // which leaps over a hot key's old versions
 	if reverse {
 		first, next = it.Last, it.Prev
 	}

@@ -1,0 +1,58 @@
+package kinetic
+
+import "time"
+
+// A system call and a wake-up at each end cost more than a small request. So while the
+// drive is busy with many calls, newer ones gather until they are as many, or its
+// replies have made them so. A connection with few in flight never waits.
+const (
+	// busyLane is how many calls of a class must be in flight before others wait.
+	busyLane = 4
+	// Nothing waits once maxHeldBytes have gathered, nor for longer than maxHold.
+	maxHeldBytes = 64 << 10
+	maxHold      = 2 * time.Millisecond
+)
+
+// The methods here need mu.
+
+// due reports whether the writer should send now. If not, the hold timer is running.
+func (c *Conn) due() bool {
+	ready := false
+	for i := range c.lanes {
+		l := &c.lanes[i]
+		if l.ready() == nil {
+			continue
+		}
+		if ready = true; c.heldOut || l.bytes >= maxHeldBytes || (l.eager > 0 && (l.eager >= l.outstanding || l.outstanding < busyLane)) {
+			return true
+		}
+	}
+	if c.heldOut = false; ready && !c.holding {
+		c.hold()
+	}
+	return false
+}
+
+func (c *Conn) hold() {
+	if c.holding = true; c.holdTimer != nil {
+		c.holdTimer.Reset(maxHold)
+		return
+	}
+	c.holdTimer = time.AfterFunc(maxHold, func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.holding, c.heldOut = false, true
+		c.wakeWriter()
+	})
+}
+
+// wakeWriter signals the writer if calls are due.
+func (c *Conn) wakeWriter() {
+	if c.err != nil || !c.due() {
+		return
+	}
+	select {
+	case c.wake <- struct{}{}:
+	default:
+	}
+}
