@@ -3,19 +3,28 @@ package pebbledb
 import (
 	"bytes"
 	"errors"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/kinetickv/kinetickv/internal/drive/engine"
 )
 
+// spareLife is how long a view keeps an iterator, which holds dead files on the disk.
+const spareLife = 100 * time.Millisecond
+
 // view is a snapshot shared by its readers; the last one out closes it.
 type view struct {
 	snap    *pebble.Snapshot
 	refs    atomic.Int32
 	missing *atomic.Bool
-	spare   atomic.Pointer[pebble.Iterator] // for seek
+
+	mu      sync.Mutex
+	spare   *pebble.Iterator // for seek
+	expiry  *time.Timer
+	expired bool
 }
 
 // Get expects a key to be absent if the last one was, as in a load. Pebble's own Get
@@ -37,7 +46,10 @@ func (v *view) Get(dst, key []byte) (value []byte, err error) {
 }
 
 func (v *view) seek(dst, key []byte) (_ []byte, err error) {
-	it := v.spare.Swap(nil)
+	v.mu.Lock()
+	it := v.spare
+	v.spare = nil
+	v.mu.Unlock()
 	if it == nil {
 		if it, err = v.snap.NewIter(&pebble.IterOptions{UseL6Filters: true}); err != nil {
 			return nil, classify(err)
@@ -48,13 +60,37 @@ func (v *view) seek(dst, key []byte) (_ []byte, err error) {
 		value, _ := it.ValueAndErr() // Error has it too
 		dst = append(dst, value...)
 	}
-	if it.Error() != nil || !v.spare.CompareAndSwap(nil, it) {
+	if it.Error() != nil || !v.keep(it) {
 		err = it.Close()
 	}
 	if err == nil && !found {
 		return nil, engine.ErrNotFound
 	}
 	return dst, classify(err)
+}
+
+func (v *view) keep(it *pebble.Iterator) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.spare != nil || v.expired {
+		return false
+	}
+	if v.spare = it; v.expiry == nil {
+		v.expiry = time.AfterFunc(spareLife, v.expire)
+	}
+	return true
+}
+
+func (v *view) expire() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.expiry != nil {
+		v.expiry.Stop()
+	}
+	if v.spare != nil {
+		_ = v.spare.Close() // it has no error
+	}
+	v.spare, v.expired = nil, true
 }
 
 func (v *view) get(dst, key []byte) ([]byte, error) {
@@ -89,9 +125,7 @@ func (v *view) Scan(start, end []byte, reverse bool, visit func(key, value []byt
 
 func (v *view) Release() {
 	if v.refs.Add(-1) == 0 {
-		if it := v.spare.Load(); it != nil {
-			_ = it.Close() // it has no error
-		}
+		v.expire()
 		_ = v.snap.Close() // always nil
 	}
 }
