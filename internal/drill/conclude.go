@@ -93,7 +93,10 @@ func (d *drill) compare(ctx context.Context) error {
 			return err
 		}
 		d.log.update(func(r *Report) { r.RecordsCompared = report.Records })
-		if differences = report.Err(); time.Since(lastJob) > settleTime {
+		if differences = report.Err(); report.Disturbed {
+			lastJob = time.Now() // one that began and ended between two looks
+		}
+		if time.Since(lastJob) > settleTime {
 			return nil
 		}
 		return differences

@@ -14,6 +14,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/replica"
+	"github.com/kinetickv/kinetickv/kineticctl"
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
@@ -45,6 +46,8 @@ type Report struct {
 	// Differences has the first of the Total that were found.
 	Differences []Difference
 	Total       int
+	// Disturbed means that a drive was fenced while it was being read.
+	Disturbed bool
 }
 
 func (r *Report) add(drive string, key []byte, format string, args ...any) {
@@ -132,6 +135,8 @@ func (r *Report) checkRange(ctx context.Context, secret fleet.Secret, row *range
 func (r *Report) close(c *cursor) {
 	if c.err != nil {
 		r.add(c.name, nil, "it cannot be read: %v", c.err)
+		_, fenced := errors.AsType[*kineticctl.ClusterVersionError](c.err)
+		r.Disturbed = r.Disturbed || fenced
 	}
 	_ = c.drive.Close() // nothing was written
 }
