@@ -3,6 +3,7 @@ package drive
 import (
 	"math/rand/v2"
 	"net"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -127,4 +128,23 @@ func TestConnectionAndJobLimits(t *testing.T) {
 	c.expect(kinetic.StatusServiceBusy, ranged(kinetic.TypeMediaScan, "", ""))
 	d.jobs.give(1)
 	c.ok(ranged(kinetic.TypeMediaScan, "", ""))
+}
+
+// Each reply is small and sent alone, so the reader writes it itself until the socket is full.
+func TestRepliesThatBackUpArriveWhole(t *testing.T) {
+	d := start(t)
+	c, value := connect(t, d), strings.Repeat("0123456789", 3000)
+	c.ok(put("k", "1", value))
+	gets, sent := &d.statistics.byType[kinetic.TypeGet].requests, uint64(0)
+	for ; d.bytesInFlight.Load() < 1<<20; sent++ {
+		c.send(get("k"))
+		for gets.Load() <= sent {
+			runtime.Gosched()
+		}
+	}
+	for range sent {
+		if reply := c.receive(); string(reply.value) != value {
+			t.Fatalf("a reply has %d bytes and the status %v", len(reply.value), reply.Status)
+		}
+	}
 }

@@ -350,3 +350,16 @@ func TestOversizedCallSparesTheOthers(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+// The drive answers nothing, so only the timer can send the held ones.
+func TestHeldCallsAreSentWithoutAReply(t *testing.T) {
+	var arrived atomic.Int64
+	server := kinetictest.Serve(t, script{Handle: func(*session, *request) { arrived.Add(1) }})
+	c := connect(t, server.Addr, kinetic.ConnConfig{Timeout: time.Minute})
+	for i := range int64(10) {
+		next := call(kinetic.TypePut, "k")
+		next.Lazy = i%3 == 0
+		start(t, c, next)
+		eventually(t, "the call arrives", func() bool { return arrived.Load() == i+1 })
+	}
+}
