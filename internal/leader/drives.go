@@ -17,6 +17,8 @@ import (
 const (
 	probeTimeout = 2 * time.Second
 	fenceTimeout = time.Minute
+	// A large region's drives are probed less often than every tick, and maxProbes at a time.
+	probesPerSecond, maxProbes = 1000, 256
 	// fillingTick is how often a drive is probed while its use changes, or has just failed.
 	fillingTick = 200 * time.Millisecond
 	// silentAfter is how many probes in a row must fail.
@@ -78,7 +80,8 @@ func (l *Leader) tendDrives(s *fsm.State) {
 		filled[d.Name] = filled[d.Name] || !errors.Is(w.err, kineticctl.ErrWrongDrive)
 		unfenced := d.Use != fsm.Reserved && w.Epoch < d.Epoch
 		if now.After(w.due) || (w.failures == 0 && (unfenced || w.Untrimmed != d.Untrimmed || l.aclsStale(d, w, credentials))) {
-			l.tasks.start(fmt.Sprint("probe ", d.ID), func(ctx context.Context) { l.probe(ctx, s, d) })
+			urgent := unfenced && w.connection != 0
+			l.tasks.start(fmt.Sprint("probe ", d.ID), func(ctx context.Context) { l.probeInTurn(ctx, d.ID, urgent) })
 		}
 		if w.Epoch == d.Epoch && w.failures == 0 && now.After(w.tidyDue) && jobs.NeedsTidying(s, d) {
 			l.tasks.start(fmt.Sprint("tidy ", d.ID), func(ctx context.Context) { l.tidy(ctx, s, d) })
@@ -104,6 +107,22 @@ func (l *Leader) tidy(ctx context.Context, s *fsm.State, d *fsm.Drive) {
 	l.kick()
 }
 
+// probeInTurn keeps a probe's time from running while thousands of others are ahead of
+// it. A fence does not wait, since its range does.
+func (l *Leader) probeInTurn(ctx context.Context, id rangetable.DriveID, urgent bool) {
+	if !urgent {
+		select {
+		case l.probing <- struct{}{}:
+			defer func() { <-l.probing }()
+		case <-ctx.Done():
+			return
+		}
+	}
+	if s := l.State(); s.Drive(id) != nil && s.Drive(id).Health != fsm.Wiped {
+		l.probe(ctx, s, s.Drive(id))
+	}
+}
+
 // probe looks at a drive, fences it if it is due a new epoch, and judges its health.
 func (l *Leader) probe(ctx context.Context, s *fsm.State, d *fsm.Drive) {
 	before := l.watched(d.ID)
@@ -112,7 +131,7 @@ func (l *Leader) probe(ctx context.Context, s *fsm.State, d *fsm.Drive) {
 		return
 	}
 	w := l.record(d.ID, func(w *watch) {
-		w.due = time.Now().Add(tick)
+		w.due = time.Now().Add(max(tick, time.Duration(len(s.Drives))*time.Second/probesPerSecond))
 		if w.err = err; err != nil {
 			if w.failures++; w.failures == 1 {
 				w.since, w.due = time.Now(), time.Now().Add(fillingTick)

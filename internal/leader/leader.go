@@ -73,7 +73,8 @@ type Leader struct {
 	tasks *tasks
 
 	wake       chan struct{}
-	hurryUntil atomic.Int64 // Unix nanoseconds
+	probing    chan struct{} // a token for each probe that is not urgent
+	hurryUntil atomic.Int64  // Unix nanoseconds
 	view       atomic.Pointer[jobs.View]
 	inherited  atomic.Int64 // evicted regions whose rows this term has taken over
 
@@ -94,6 +95,7 @@ type Leader struct {
 func Start(ctx context.Context, cfg Config) *Leader {
 	l := &Leader{
 		cfg: cfg, Ledger: cfg.Ledger, tasks: newTasks(ctx), wake: make(chan struct{}, 1), counted: time.Now(),
+		probing: make(chan struct{}, maxProbes),
 		watches: map[rangetable.DriveID]*watch{}, refusals: map[string]string{}, peers: map[string]*peer{},
 		runners: map[fsm.JobID]*running{}, accesses: map[access]fsm.Access{},
 	}
