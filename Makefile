@@ -13,7 +13,7 @@ RACE = ./client ./gossip ./kineticctl ./server ./internal/api ./internal/drive/.
 .PHONY: build demo test test-race test-system test-teeth fuzz lint vet clean
 
 build: ## bin/kkv
-	$(GO) build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/kkv ./cmd/kkv
+	$(GO) build -ldflags '-X main.version=$(VERSION)' -o bin/kkv ./cmd/kkv
 
 demo: build ## Store this folder in three regions, kill things, and read it back
 	bin/kkv dev --demo .

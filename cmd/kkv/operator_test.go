@@ -154,6 +154,7 @@ func TestRegionCommands(t *testing.T) {
 	}
 	sh.mentions("us-west-s1", "region", "list")
 	sh.fails(exitNotFound, "the cluster has", "region", "retire", "mars")
+	sh.await("the other regions' spares to be known", func() bool { return sh.run("region", "retire", "us-west", "--dry-run").code == exitOK })
 	if plan := jsonOf[planJSON](sh, "region", "retire", "us-west", "--dry-run"); !plan.DryRun || len(plan.Steps) == 0 || region("us-west").Standing != "active" {
 		t.Errorf("a dry run gave %+v", plan)
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/dev"
+	"github.com/kinetickv/kinetickv/internal/testutil"
 )
 
 func must(t *testing.T, err error) {
@@ -81,10 +82,7 @@ func TestCompareNoticesDamage(t *testing.T) {
 
 func TestDemo(t *testing.T) {
 	t.Parallel()
-	binary, temp := filepath.Join(t.TempDir(), "kkv"), t.TempDir()
-	if out, err := exec.Command("go", "build", "-buildvcs=false", "-o", binary, "../../cmd/kkv").CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, out)
-	}
+	binary, temp := testutil.Binary(t), t.TempDir()
 	cmd := exec.Command(binary, "dev", "--demo", sample(t))
 	cmd.Env = []string{"TMPDIR=" + temp}
 	out, err := cmd.CombinedOutput()
