@@ -42,6 +42,7 @@ It has no TLS and no login, unless --secure gives it the set-up of "kkv init".
 With --demo it instead stores FOLDER's files (or generated records), kills a drive and a
 Raft leader, waits for a recovery and a split, checks every byte, and exits.`,
 		Example: `  kkv dev
+  kkv dev --s3 --drive-capacity 1GiB
   kkv dev --dir /tmp/five --regions 5 --processes
   kkv dev --demo ~/src/project`,
 		Args: arguments(0, 1),
@@ -57,6 +58,7 @@ Raft leader, waits for a recovery and a split, checks every byte, and exits.`,
 	flags.Var(&d.capacity, "drive-capacity", fmt.Sprintf("size of each drive (default %v)", config.Size(dev.DefaultCapacity)))
 	flags.BoolVar(&d.opts.Standard, "standard", false, "run the drives without extensions")
 	flags.BoolVar(&d.opts.Secure, "secure", false, "run with a CA, TLS on every port, and credentials")
+	flags.BoolVar(&d.opts.S3, "s3", false, "also run an S3 gateway, and write its endpoint and an access key to "+devS3File)
 	flags.BoolVar(&d.opts.Latency, "latency", false, "delay connections between regions, by 1 ms of round trip for every 100 km")
 	flags.BoolVar(&d.processes, "processes", false, "run each member as a child process, which stays dead when killed")
 	flags.BoolVar(&d.demo, "demo", false, "run the demonstration, in a temporary directory unless --dir is given")
@@ -101,9 +103,26 @@ func (d *devCommand) serve(cmd *cobra.Command) error {
 	} else if err != nil {
 		return exitError{exitFailed, err} // not the code of some call that it made
 	}
-	reportReady(ctx, cmd.OutOrStdout(), cluster, time.Since(began))
+	return errors.Join(d.attend(ctx, cmd.OutOrStdout(), cluster, began), cluster.Close())
+}
+
+// attend runs the cluster's gateway, if it has one, and returns when ctx ends.
+func (d *devCommand) attend(ctx context.Context, w io.Writer, cluster *dev.Cluster, began time.Time) error {
+	var forS3 string
+	if addr, _ := cluster.GatewayAddrs(); addr != "" {
+		gateway, err := startDevGateway(ctx, cluster, d.opts.Logger)
+		if err != nil && ctx.Err() != nil {
+			return nil
+		} else if err != nil {
+			return exitWith(exitFailed, "start the S3 gateway: %w", err)
+		}
+		defer gateway.Close()
+		forS3 = fmt.Sprintf("  S3 on %s: set -a; . %s; set +a\n", gateway.URL(), shellWord(filepath.Join(cluster.Dir(), devS3File)))
+	}
+	reportReady(ctx, w, cluster, time.Since(began))
+	fmt.Fprint(w, forS3)
 	<-ctx.Done()
-	return cluster.Close()
+	return nil
 }
 
 func reportReady(ctx context.Context, w io.Writer, cluster *dev.Cluster, took time.Duration) {

@@ -88,6 +88,9 @@ func (c *Cluster) start(ctx context.Context) error {
 	if err := patiently(func() error { return l.reclaim(c.ports) }); err != nil {
 		return fmt.Errorf("the cluster in %s needs its ports back: %w", c.opts.Dir, err)
 	}
+	if err := l.placeGateway(c.ports, c.opts.S3); err != nil {
+		return err
+	}
 	if err := l.addHTTP(c.ports); err != nil {
 		return err
 	}

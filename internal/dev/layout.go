@@ -34,6 +34,8 @@ type layout struct {
 	Secure   bool   `yaml:"secure,omitempty"`
 	Seats    []seat `yaml:"members"` // in the order in which they got their ports
 
+	Gateway *gatewayPorts `yaml:"s3,omitempty"`
+
 	// These say how new seats are made: see Options.
 	proxied bool
 	host    func(name string) string

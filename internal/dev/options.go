@@ -37,6 +37,8 @@ type Options struct {
 	Standard bool
 	// Secure runs the production set-up: a CA, TLS on every port, and credentials.
 	Secure bool
+	// S3 sets ports aside for a gateway, in this run and all later ones: see GatewayAddrs.
+	S3 bool
 	// Latency delays the connections between regions, clients' included: see package wan.
 	Latency bool
 	Policy  server.Policy
