@@ -112,13 +112,17 @@ func (c *change) share(ctx context.Context, extents []extent) error {
 
 // commit stores what build makes of the current record, which may be nil.
 func (c *change) commit(ctx context.Context, build func(current *record) (*record, error)) (*record, error) {
+	var unreadable client.Version
 	for attempt := range maxAttempts {
 		if err := c.aim(ctx); err != nil {
 			return nil, err
 		}
 		current := c.current
 		next, err := build(current)
-		if err != nil {
+		if errors.Is(err, ErrGone) && current != nil && c.base != unreadable {
+			c.loaded, unreadable = false, c.base
+			continue // build read chunks of a record that has been replaced
+		} else if err != nil {
 			return nil, err
 		}
 		if c.current != current {

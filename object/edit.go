@@ -154,6 +154,9 @@ func (e *editor) apply(ctx context.Context, current *record) (_ *record, err err
 	r.resize(e.Size)
 	if current == nil || cut || len(patches) > 0 || r.size != before {
 		r.etag, r.modified, r.attributes.Checksums, r.partSizes, r.upload = randomETag(), now(), nil, nil, id{}
+		if p := r.attributes.POSIX; p != nil {
+			r.attributes.POSIX = &POSIX{Mode: p.Mode, UID: p.UID, GID: p.GID, Atime: p.Atime, Mtime: r.modified}
+		}
 		if err = e.c.compact(ctx, &r, maxExtents); err != nil {
 			return nil, err
 		}

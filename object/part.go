@@ -157,6 +157,7 @@ func (b *Bucket) CompleteUpload(ctx context.Context, name, id string, parts []Pa
 		return Info{}, fmt.Errorf("%w: there must be parts, with numbers that ascend", ErrInvalid)
 	}
 	upload, ok := parseID(id)
+	ok = ok && upload != [idSize]byte{} // which is that of other objects
 	info, err := b.change(ctx, name, o.If, func(c *change) (*record, error) {
 		next, err := b.assemble(ctx, c, id, parts, o)
 		if err == nil {
@@ -165,7 +166,7 @@ func (b *Bucket) CompleteUpload(ctx context.Context, name, id string, parts []Pa
 		}
 		if err != nil && ok && !errors.Is(err, client.ErrOutcomeUnknown) {
 			// An earlier call may be why the upload is gone, or why the condition fails.
-			if made, _ := b.find(ctx, name); made != nil && made.upload == upload && upload != [idSize]byte{} && made.etag == multipartETag(parts) {
+			if made, _ := b.find(ctx, name); made != nil && made.upload == upload && made.etag == multipartETag(parts) {
 				return made, nil
 			}
 		}

@@ -10,8 +10,7 @@ import (
 	"github.com/kinetickv/kinetickv/client"
 )
 
-// Attributes are what can change without rewriting an object's data. The library keeps
-// them exactly, and interprets none.
+// Attributes are what can change without rewriting an object's data. They are kept exactly.
 type Attributes struct {
 	ContentType string
 	// Headers are others that HTTP serves with the object, such as Cache-Control.
@@ -20,7 +19,7 @@ type Attributes struct {
 	Metadata, Tags map[string]string
 	// Checksums are of the data, by algorithm. An Edit that changes the data clears them.
 	Checksums map[string]string
-	// POSIX is nil unless it was set.
+	// POSIX is nil unless it was set. An Edit that changes the data sets its Mtime.
 	POSIX *POSIX
 }
 
