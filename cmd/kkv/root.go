@@ -75,6 +75,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 condition failed,
 	addGroup(root, "Run a cluster:", newDevCommand(), newInitCommand(), withServerAdmin(newServerCommand()), withDriveAdmin(newDriveCommand()))
 	addGroup(root, "Read and write:", newPutCommand(), newGetCommand(), newDelCommand(), newScanCommand(), newTableCommand(),
 		newExportCommand(), newImportCommand())
+	addGroup(root, "Store objects:", newBucketCommand(), newObjectCommand(), newS3Command(), newMountCommand())
 	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newRegionCommand(),
 		newHealthCommand(), newCredentialCommand(), newCertCommand(), newSnapshotCommand())
 	root.AddCommand(newBenchCommand(), newDrillCommand(), newSimCommand(), newVersionCommand())
