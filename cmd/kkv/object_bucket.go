@@ -12,10 +12,16 @@ import (
 )
 
 type bucketJSON struct {
-	Name    string    `json:"name"`
-	Owner   string    `json:"owner"`
-	Created time.Time `json:"created"`
+	Name    string `json:"name"`
+	Owner   string `json:"owner"`
+	Created int64  `json:"created"`
 }
+
+func newBucketJSON(b object.BucketInfo) bucketJSON {
+	return bucketJSON{b.Name, b.Owner, b.Created.Unix()}
+}
+
+func (b bucketJSON) created() string { return time.Unix(b.Created, 0).UTC().Format(time.RFC3339) }
 
 type bucketUsageJSON struct {
 	bucketJSON
@@ -80,7 +86,7 @@ func newBucketCreateCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return s.result(bucketJSON(b.Info()), func() { s.linef("Created the bucket %s.", name) })
+		return s.result(newBucketJSON(b.Info()), func() { s.linef("Created the bucket %s.", name) })
 	})
 	cmd.Flags().StringVar(&owner, "owner", "", "`name` of the bucket's owner")
 	return cmd
@@ -106,12 +112,12 @@ func (s *objectSession) listBuckets(ctx context.Context) error {
 	}
 	buckets := make([]bucketJSON, len(infos))
 	for i, info := range infos {
-		buckets[i] = bucketJSON(info)
+		buckets[i] = newBucketJSON(info)
 	}
 	return s.result(buckets, func() {
 		list := show.NewTable(s.out, "BUCKET", "OWNER", "CREATED")
 		for _, b := range buckets {
-			list.Row(b.Name, orDash(b.Owner), b.Created.Format(time.RFC3339))
+			list.Row(b.Name, orDash(b.Owner), b.created())
 		}
 		list.Flush()
 	})
@@ -128,14 +134,14 @@ func newBucketInfoCommand() *cobra.Command {
 			return err
 		}
 		return s.result(u, func() {
-			s.linef("%s: owner %s, created %s", u.Name, orDash(u.Owner), u.Created.Format(time.RFC3339))
+			s.linef("%s: owner %s, created %s", u.Name, orDash(u.Owner), u.created())
 			s.linef("%s", u.contents())
 		})
 	})
 }
 
 func usageOf(ctx context.Context, b *object.Bucket) (u bucketUsageJSON, err error) {
-	u.bucketJSON = bucketJSON(b.Info())
+	u.bucketJSON = newBucketJSON(b.Info())
 	u.Objects, u.Bytes, err = b.Usage(ctx)
 	for page, more := (object.UploadPage{}), true; more && err == nil; more = page.Next != "" {
 		page, err = b.Uploads(ctx, object.ListOptions{After: page.Next}, page.NextID)
@@ -187,6 +193,6 @@ func newBucketDeleteCommand() *cobra.Command {
 		if err := s.store.DeleteBucket(ctx, b.Info().Name); err != nil {
 			return err
 		}
-		return s.result(bucketJSON(b.Info()), func() { s.linef("Deleted the bucket %s.", b.Info().Name) })
+		return s.result(newBucketJSON(b.Info()), func() { s.linef("Deleted the bucket %s.", b.Info().Name) })
 	})
 }

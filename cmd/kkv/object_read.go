@@ -14,15 +14,15 @@ import (
 	"github.com/kinetickv/kinetickv/object"
 )
 
-// objectJSON is a line of a listing: an object, or a common prefix.
+// objectJSON is an entry of a listing: an object, or a common prefix.
 type objectJSON struct {
-	Name        *string   `json:"name,omitempty"`
-	NameBase64  []byte    `json:"name_base64,omitempty"`
-	Prefix      bool      `json:"prefix,omitempty"`
-	Size        int64     `json:"size"`
-	ETag        string    `json:"etag,omitempty"`
-	Modified    time.Time `json:"modified,omitzero"`
-	ContentType string    `json:"content_type,omitempty"`
+	Name        *string `json:"name,omitempty"`
+	NameBase64  []byte  `json:"name_base64,omitempty"`
+	Prefix      bool    `json:"prefix,omitempty"`
+	Size        int64   `json:"size"`
+	ETag        string  `json:"etag,omitempty"`
+	Modified    int64   `json:"modified,omitempty"`
+	ContentType string  `json:"content_type,omitempty"`
 }
 
 func newObjectListCommand() *cobra.Command {
@@ -32,9 +32,9 @@ func newObjectListCommand() *cobra.Command {
 		Aliases: []string{"list"},
 		Short:   "List objects, or buckets",
 		Long: `List the objects whose names start with PREFIX, with their times and sizes in bytes.
-Names that go on past a slash are shown as one folder. JSON has one entry on each line.`,
+Names that go on past a slash are shown as one folder.`,
 		Example: `  kkv object ls photos/2026/
-  kkv object ls -r photos -o json | jq -r .name`,
+  kkv object ls -r photos -o json | jq -r '.[].name'`,
 		Args: arguments(0, 1),
 	}, func(ctx context.Context, s *objectSession, args []string) error {
 		if len(args) == 0 {
@@ -49,35 +49,57 @@ Names that go on past a slash are shown as one folder. JSON has one entry on eac
 		if recursive {
 			o.Delimiter = ""
 		}
-		return eachPage(ctx, b, o, s.showPage)
+		if s.wantsJSON() {
+			return s.listAsJSON(ctx, b, o)
+		}
+		return s.eachEntry(ctx, b, o, func(e object.Info, folder bool) error {
+			modified, size := "-", "-"
+			if !folder {
+				modified, size = e.Modified.Format(time.RFC3339), fmt.Sprint(e.Size)
+			}
+			fmt.Fprintf(s.out, "%-20s %13s  %s\n", modified, size, show.Text(e.Name))
+			return nil
+		})
 	})
 	cmd.Flags().BoolVarP(&recursive, "recursive", "r", false, "list what is in the folders too")
 	return cmd
 }
 
-func (s *objectSession) showPage(page object.Page) error {
-	entries := page.Objects
-	for _, prefix := range page.Prefixes {
-		entries = append(entries, object.Info{Name: prefix})
-	}
-	slices.SortFunc(entries, func(a, b object.Info) int { return strings.Compare(a.Name, b.Name) })
-	for _, e := range entries {
-		switch folder := e.Version == ""; {
-		case s.wantsJSON():
-			entry := objectJSON{Prefix: folder, Size: e.Size, ETag: e.ETag, Modified: e.Modified, ContentType: e.ContentType}
-			entry.Name, entry.NameBase64 = lossless(e.Name)
-			line, err := encodeJSON(entry, "")
-			if err != nil {
+// eachEntry visits objects and folders in one order, and flushes the output after each page.
+func (s *objectSession) eachEntry(ctx context.Context, b *object.Bucket, o object.ListOptions, visit func(e object.Info, folder bool) error) error {
+	return eachPage(ctx, b, o, func(page object.Page) error {
+		entries := page.Objects
+		for _, prefix := range page.Prefixes {
+			entries = append(entries, object.Info{Name: prefix})
+		}
+		slices.SortFunc(entries, func(a, b object.Info) int { return strings.Compare(a.Name, b.Name) })
+		for _, e := range entries {
+			if err := visit(e, e.Version == ""); err != nil {
 				return err
 			}
-			fmt.Fprintf(s.out, "%s\n", line)
-		case folder:
-			fmt.Fprintf(s.out, "%-20s %13s  %s\n", "-", "-", show.Text(e.Name))
-		default:
-			fmt.Fprintf(s.out, "%-20s %13d  %s\n", e.Modified.Format(time.RFC3339), e.Size, show.Text(e.Name))
 		}
+		return s.flush()
+	})
+}
+
+// listAsJSON leaves the array unclosed if it fails, so that part cannot pass for all.
+func (s *objectSession) listAsJSON(ctx context.Context, b *object.Bucket, o object.ListOptions) error {
+	fmt.Fprint(s.out, "[")
+	separator := ""
+	err := s.eachEntry(ctx, b, o, func(e object.Info, folder bool) error {
+		entry := objectJSON{Prefix: folder, Size: e.Size, ETag: e.ETag, ContentType: e.ContentType}
+		if entry.Name, entry.NameBase64 = lossless(e.Name); !folder {
+			entry.Modified = e.Modified.Unix()
+		}
+		line, err := encodeJSON(entry, "")
+		fmt.Fprintf(s.out, "%s\n  %s", separator, line)
+		separator = ","
+		return err
+	})
+	if err == nil {
+		fmt.Fprint(s.out, "\n]\n")
 	}
-	return s.flush()
+	return err
 }
 
 func newObjectCatCommand() *cobra.Command {

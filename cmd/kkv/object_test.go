@@ -27,13 +27,13 @@ func filesIn(t *testing.T, dir string) map[string]string {
 	return files
 }
 
-// interrupter ends the command when it is read, and then stays quiet.
-type interrupter struct {
+// quietInput ends the command when it is read, and then stays quiet.
+type quietInput struct {
 	cancel func()
 	quiet  io.Reader
 }
 
-func (i interrupter) Read(p []byte) (int, error) {
+func (i quietInput) Read(p []byte) (int, error) {
 	i.cancel()
 	return i.quiet.Read(p)
 }
@@ -61,11 +61,11 @@ func TestObjectCommands(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	quiet, feed := io.Pipe()
 	defer feed.Close()
-	sh.reading(interrupter{cancel, quiet}).runUntil(ctx, "object", "cp", "-", "kkv://photos/xy")
+	sh.reading(quietInput{cancel, quiet}).runUntil(ctx, "object", "cp", "-", "kkv://photos/xy")
 	sh.prints("pipedhello", "object", "cat", "photos/xy", "photos/x/a.html")
 	sh.prints("567", "object", "cat", "photos/x/sub/sub/large", "--offset", "1048575", "--length", "3")
 
-	if entry := jsonOf[objectJSON](sh, "object", "ls", "photos/x/a"); entry.ETag != "5d41402abc4b2a76b9719d911017c592" || !strings.HasPrefix(entry.ContentType, "text/html") {
+	if entry := jsonOf[[]objectJSON](sh, "object", "ls", "photos/x/")[0]; entry.ETag != "5d41402abc4b2a76b9719d911017c592" || !strings.HasPrefix(entry.ContentType, "text/html") {
 		t.Errorf("the entry is %+v", entry)
 	}
 	if listing := sh.ok("object", "ls", "photos/x/sub/"); strings.Count(listing, "\n") != 2 || strings.Contains(listing, "\x1b") || !strings.Contains(listing, "x/sub/sub/\n") {
