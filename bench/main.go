@@ -46,6 +46,7 @@ func (n *names) Set(text string) error {
 var suites = map[string]func(context.Context, *settings) error{
 	"peers": peers.run, "costs": costs.run, "keys": moreKeys.run, "drives": moreDrives.run,
 	"memory": measureMemory, "latency": measureLatency, "gossip": measureGossip, "leader": measureLeader,
+	"objects": measureObjects,
 }
 
 func main() {
@@ -62,7 +63,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	if len(args) == 3 && args[0] == fakesCommand {
 		return serveFakes(ctx, args[1], args[2])
 	}
-	s := &settings{suites: names{"peers"}, report: stdout, progress: stderr}
+	s := &settings{report: stdout, progress: stderr}
 	if err := s.parse(args); err != nil {
 		return err
 	}
@@ -82,7 +83,7 @@ func (s *settings) parse(args []string) error {
 	all := slices.Sorted(maps.Keys(suites))
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.SetOutput(s.progress)
-	flags.Var(&s.suites, "suites", "`names` from "+strings.Join(all, ", ")+"; or all")
+	flags.Var(&s.suites, "suites", "`names` from "+strings.Join(all, ", ")+"; or all (default: peers, and objects unless systems or workloads are named)")
 	flags.Var(&s.systems, "systems", "`names` of the systems to run (default: all of the suite's)")
 	flags.Var(&s.workloads, "workloads", "`names` of the workloads to run (default: the suite's usual ones)")
 	flags.IntVar(&s.keys, "keys", 50_000, "keys to load")
@@ -109,6 +110,10 @@ func (s *settings) parse(args []string) error {
 		return errors.New("-repeats and -duration must be more than 0")
 	case slices.Equal(s.suites, names{"all"}):
 		s.suites = all
+	case s.suites == nil && s.systems == nil && s.workloads == nil:
+		s.suites = names{"peers", "objects"}
+	case s.suites == nil:
+		s.suites = names{"peers"}
 	}
 	return checkNames("suite", s.suites, all)
 }
