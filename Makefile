@@ -7,7 +7,7 @@ PARALLEL ?= 4
 export CGO_ENABLED = 0
 
 # Packages with concurrent code whose tests stay within one process.
-RACE = ./client ./gossip ./kineticctl ./server ./internal/api ./internal/drive/... \
+RACE = ./client ./object ./internal/mount ./internal/s3/... ./gossip ./kineticctl ./server ./internal/api ./internal/drive/... \
        ./internal/console ./internal/fleet ./internal/pki ./internal/web ./internal/drivehttp ./internal/kinetic/... ./internal/rpc
 
 .PHONY: build demo test test-race test-system test-teeth fuzz lint vet clean
@@ -31,7 +31,7 @@ test-teeth: ## Each known shortcut, patched into the protocol, must fail the sim
 	$(GO) test -tags teeth -timeout 9m -run '^TestTeeth' ./internal/simulation
 
 FUZZ      = internal/kinetic:FuzzFrame internal/rpc:FuzzDecode internal/replica:FuzzParseVersion \
-            fsm:FuzzCommand fsm:FuzzSnapshot internal/dump:FuzzRead
+            fsm:FuzzCommand fsm:FuzzSnapshot internal/dump:FuzzRead object:FuzzRecord internal/s3/sigv4:FuzzRequest
 FUZZTIME ?= 5000x
 
 fuzz: ## The parsers, from their seed inputs
