@@ -31,7 +31,7 @@ func fill(r io.Reader, buf []byte) (n int, ended bool, err error) {
 		got, err = r.Read(buf[n:])
 		n += got
 	}
-	if err == io.EOF { //nolint:errorlint // a wrapped EOF is a failure
+	if err == io.EOF { // a wrapped EOF is a failure
 		return n, true, nil
 	}
 	return n, false, err
