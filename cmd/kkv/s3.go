@@ -80,6 +80,7 @@ func (g *s3Command) run(cmd *cobra.Command, _ []string) error {
 		return exitError{exitFailed, err} // not the code of some call that it made
 	}
 	defer gateway.Close()
+	g.role.http = gateway.HTTPAddr()
 	fmt.Fprintf(cmd.OutOrStdout(), "serving on %s: S3%s\n", gateway.URL(), g.role.servingHTTP())
 	<-ctx.Done()
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), gatewayDrain)
@@ -92,10 +93,10 @@ func (g *s3Command) configure(cmd *cobra.Command) (err error) {
 	if err := g.cluster.findServers(); err != nil { // first, as it may set other flags
 		return err
 	}
-	if err := g.role.check(cmd.Flags()); err != nil {
-		return err
+	if g.role.secure() && g.role.tls.Cert == "" {
+		return usageError("--tls-ca needs --tls-cert and --tls-key; kkv s3 cert writes them")
 	}
-	if err := g.check(); err != nil {
+	if err := cmp.Or(g.role.check(cmd.Flags()), g.check()); err != nil {
 		return err
 	}
 	g.cluster.ca = g.role.tls.CA

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"context"
 	"sync/atomic"
 	"time"
@@ -49,7 +50,7 @@ func (c *call) reserve(cost int64) error {
 		ctx, cancel := context.WithTimeout(c.ctx, b.patience)
 		defer cancel()
 		if b.free.Acquire(ctx, cost) != nil {
-			return fault.SlowDown.Errorf("The gateway's memory is taken by other transfers. Send fewer at once.")
+			return cmp.Or(c.ctx.Err(), fault.SlowDown.Errorf("The gateway's memory is taken by other transfers. Send fewer at once."))
 		}
 	}
 	c.reserved += cost

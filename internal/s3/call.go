@@ -51,10 +51,10 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer g.metrics.running.Dec()
 
 	err := c.run()
-	status, broken := c.wire.status, err != nil && c.wire.status != 0 && !c.promised
+	status, broken := c.wire.status, false
 	if err != nil {
 		f := c.explain(err)
-		if status = f.Status; !broken {
+		if status, broken = f.Status, f.Code == clientLeft || (c.wire.status != 0 && !c.promised); !broken {
 			c.fail(f)
 		}
 	}

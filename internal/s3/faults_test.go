@@ -124,7 +124,7 @@ func testLimits(r rig) {
 
 func (r rig) probe(path string) s3test.Reply {
 	r.Helper()
-	request, err := http.NewRequestWithContext(r.Context(), http.MethodGet, "http://"+r.gateway.monitor.Addr()+path, nil)
+	request, err := http.NewRequestWithContext(r.Context(), http.MethodGet, "http://"+r.gateway.HTTPAddr()+path, nil)
 	r.check(err)
 	reply, err := r.Send(request)
 	r.check(err)

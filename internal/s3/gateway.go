@@ -126,6 +126,14 @@ func (g *Gateway) URL() string {
 	return "http://" + g.port.Addr()
 }
 
+// HTTPAddr returns the address of the health checks and metrics, if there is one.
+func (g *Gateway) HTTPAddr() string {
+	if g.monitor == nil {
+		return ""
+	}
+	return g.monitor.Addr()
+}
+
 // Drain takes no more requests, and waits until those under way have ended or ctx does.
 func (g *Gateway) Drain(ctx context.Context) {
 	g.draining.Store(true)

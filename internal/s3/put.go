@@ -80,6 +80,9 @@ func (c *call) deleteObjects() error {
 			result.Deleted = append(result.Deleted, batchOutcome{Key: key})
 		}
 	}
+	if err := c.ctx.Err(); err != nil {
+		return err
+	}
 	return c.reply("DeleteResult", result)
 }
 

@@ -63,13 +63,15 @@ func (c *call) explain(err error) *fault.Error {
 }
 
 func (c *call) fail(f *fault.Error) {
-	if c.grant != nil {
-		c.wire.drain()
-	}
 	h := c.wire.w.Header()
 	unsatisfied := h["Content-Range"]
 	if clear(h); f.Status == http.StatusRequestedRangeNotSatisfiable {
 		h["Content-Range"] = unsatisfied
+	}
+	if c.grant == nil { // a stranger keeps neither a connection nor our attention
+		c.setHeader("Connection", "close")
+	} else {
+		c.wire.drain()
 	}
 	_ = c.sendXML(f.Status, xml.Name{Local: "Error"}, struct {
 		Code, Message string
