@@ -101,8 +101,8 @@ func (f *fileSystem) readerOf(n *node) (*object.Reader, error) {
 	return n.reader, nil
 }
 
-// Write spills before it takes data, so a write that fails has changed nothing, and each
-// file passes the limits by one write at most.
+// Write spills once it has the data. If that fails, the next write, fsync or close must
+// succeed at it first, so a write that fails has changed nothing.
 func (f *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, p []byte) (uint32, fuse.Status) {
 	status := f.onNode("write", in.NodeId, exclusive, func(n *node) error {
 		offset := in.Offset
@@ -119,6 +119,7 @@ func (f *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, p []byte) (uint3
 		n.buffer.write(p, int64(offset))
 		n.touch()
 		f.noteChange(n)
+		f.status("spill", naming(n.path, f.spill(n)))
 		return nil
 	})
 	if !status.Ok() {

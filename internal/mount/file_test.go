@@ -35,7 +35,7 @@ func testAgainstModel(r rig) {
 			f.write(string(p), offset)
 			want.write(p, offset)
 		}
-		if held := k.fs.dirty.Load(); held > k.fs.limits.file+2*maxWrite {
+		if held := k.fs.dirty.Load(); held >= k.fs.limits.file {
 			r.Fatalf("%d bytes are unstored", held)
 		}
 		offset = rng.IntN(300 << 10)
@@ -55,7 +55,7 @@ func testTotalLimit(r rig) {
 	files := []file{k.create("0"), k.create("1"), k.create("2")}
 	for i := range 30 {
 		files[i%3].write(block, i/3*len(block))
-		if held := k.fs.dirty.Load(); held > 8000+3*(1000+extentCost) {
+		if held := k.fs.dirty.Load(); held >= k.fs.limits.total {
 			r.Fatalf("%d bytes are unstored", held)
 		}
 	}
@@ -144,8 +144,10 @@ func testFailedWrite(r rig) {
 	must(r.T, err)
 	k := cutOff.mount()
 	k.fs.limits.file = 1
-	closed, open := k.create("closed").write("data", 0), k.create("open").write("data", 0)
+	closed, open := k.create("closed"), k.create("open")
 	must(r.T, kv.Close())
+	closed.write("data", 0)
+	open.write("data", 0)
 
 	r.answers(syscall.EIO, closed.tryWrite("more", 4))
 	r.answers(syscall.EIO, closed.sync())

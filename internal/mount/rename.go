@@ -144,6 +144,9 @@ func (f *fileSystem) planRename(from, to string) (names []string, err error) {
 		if err != nil {
 			return nil, err
 		}
+		if after == "" && len(page.Objects) == 0 { // the kernel believes in a folder for a while
+			return nil, syscall.ENOENT
+		}
 		for _, info := range page.Objects {
 			if len(info.Name)-len(from)+len(to) > object.MaxNameSize {
 				return nil, syscall.ENAMETOOLONG

@@ -14,7 +14,7 @@ import (
 
 func testUnlinked(r rig) {
 	k := r.mount()
-	k.fs.limits.file = 1 // every write spills the one before
+	k.fs.limits.file = extentCost + 5 // five bytes spill
 	for _, displace := range []func() fuse.Status{
 		func() fuse.Status { return k.rename("other", "f", 0) },
 		func() fuse.Status { return k.unlink("f") },
@@ -86,6 +86,10 @@ func testFolderRename(r rig) {
 	r.mount().find("b/sub") // an implied folder outlives its last file
 	r.answers(0, k.rmdir("b/sub"))
 	r.equal(r.objects("b/s"), "")
+
+	k.find("full")
+	must(r.T, r.bucket.Delete(r.Context(), "full/3", nil))
+	r.answers(syscall.ENOENT, k.fs.Rename(nil, &fuse.RenameIn{InHeader: on(fuse.FUSE_ROOT_ID), Newdir: fuse.FUSE_ROOT_ID}, "full", "c"))
 }
 
 // list reads a folder from an offset, two entries to a request.
