@@ -15,11 +15,10 @@ import (
 	"github.com/kinetickv/kinetickv/internal/topology"
 )
 
-const (
-	// gatewayRole gives a certificate no rights in the cluster: a gateway has a token, like any client.
-	gatewayRole      pki.Role = "kkv-gateway"
-	gatewayTokenFile          = "gateway.token"
-)
+// gatewayRole gives a certificate no rights in the cluster: a gateway has a token, like any client.
+const gatewayRole pki.Role = "kkv-gateway"
+
+const gatewayTokenFile = "gateway.token"
 
 func newS3CertCommand() *cobra.Command {
 	s := new(certSession)

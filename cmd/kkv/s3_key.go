@@ -97,7 +97,9 @@ func (k *keyCreation) run(ctx context.Context, s *session, args []string) error 
 		return s.result(result, func() { fmt.Fprint(s.out, keyVariables(key.ID, secret)) })
 	}
 	result.Secret = ""
-	return s.result(result, func() { s.linef("Created the access key %s for %s. Its secret is in %s.", key.ID, key.Name, k.secretOut) })
+	return s.result(result, func() {
+		s.linef("Created the access key %s for %s. Its secret is in %s.", key.ID, key.Name, k.secretOut)
+	})
 }
 
 // create makes the secret's file first, so that no key is made whose secret has nowhere to go.
@@ -197,5 +199,7 @@ func revokeKeys(ctx context.Context, s *session, args []string) error {
 	result := struct {
 		Revoked []string `json:"revoked"`
 	}{revoked}
-	return s.result(result, func() { s.linef("Revoked %s. Every gateway heeds that within %v.", strings.Join(revoked, ", "), access.CacheLife) })
+	return s.result(result, func() {
+		s.linef("Revoked %s. Every gateway heeds that within %v.", strings.Join(revoked, ", "), access.CacheLife)
+	})
 }

@@ -78,7 +78,7 @@ func testPresigned(r rig) {
 	fetch("AccessDenied", http.MethodPut, put, nil, copySource, r.bucket+"/other")
 	fetch("SignatureDoesNotMatch", http.MethodDelete, get, nil)
 	fetch("SignatureDoesNotMatch", http.MethodGet, get+"&tagging", nil)
-	fetch("AccessDenied", http.MethodGet, get[:strings.Index(get, "?")], nil)
+	fetch("AccessDenied", http.MethodGet, strings.Split(get, "?")[0], nil)
 	fetch("AccessDenied", http.MethodGet, r.Presign(r.request("GET /a+b", nil), 0), nil)
 	fetch("NotImplemented", http.MethodPut, r.Presign(r.request("PUT /a+b ?x-amz-acl=public-read", nil), time.Hour), nil)
 	fetch("InvalidArgument", http.MethodPut, r.Presign(r.request("PUT /a+b ?x-amz-meta-m=%0D%0A", nil), time.Hour), nil)

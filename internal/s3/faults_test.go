@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"github.com/kinetickv/kinetickv/client"
+	"github.com/kinetickv/kinetickv/internal/dev"
+	"github.com/kinetickv/kinetickv/internal/s3/access"
 	"github.com/kinetickv/kinetickv/internal/s3/s3test"
 	"github.com/kinetickv/kinetickv/internal/testutil"
 	"github.com/kinetickv/kinetickv/object"
@@ -156,6 +158,32 @@ func testMonitor(r rig) {
 			if ready.Status != http.StatusOK || !strings.Contains(metrics, want) {
 				return fmt.Errorf("it says %q, or lacks %s", ready.Body, want)
 			}
+		}
+		return nil
+	})
+}
+
+func TestOutage(t *testing.T) {
+	t.Parallel()
+	cluster := testutil.Cluster(t, dev.Options{Regions: 1, Nodes: 1, Drives: 3})
+	cfg := Config{Client: cluster.ClientConfig(""), HTTPListen: "127.0.0.1:0"}
+	r := rig{T: t, bucket: "bucket"}.through(cfg).as(access.Key{Buckets: []string{"*"}})
+	r.do(200, "PUT /", nil)
+	r.do(200, "PUT /k", hello)
+	cfg.Client.Timeout = 3 * time.Second
+	hasty := rig{T: t, bucket: r.bucket, Client: r.Client}.through(cfg)
+	drives := slices.DeleteFunc(cluster.Members(), func(m dev.Member) bool { return m.Kind != dev.Drive })[:2]
+	for _, drive := range drives {
+		r.check(cluster.Kill(drive.Name))
+	}
+	hasty.do("ServiceUnavailable", "PUT /k", nil)
+	r.same("its readiness", r.probe("/readyz").Status, 503)
+	for _, drive := range drives {
+		r.check(cluster.Restart(drive.Name))
+	}
+	testutil.Eventually(t, testPatience, "it serves again", func() error {
+		if reply, err := hasty.Do(t.Context(), r.request("GET /k", nil)); err != nil || string(reply.Body) != string(hello) {
+			return fmt.Errorf("%s, %w", reply.Body, err)
 		}
 		return nil
 	})

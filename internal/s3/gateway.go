@@ -26,9 +26,10 @@ import (
 const (
 	// Region is what clients should sign with. Any other works too, as buckets span them all.
 	Region = "us-east-1"
-	// DefaultMemory is what a gateway stays within, and MinMemory the least that it can.
+	// DefaultMemory is what a gateway stays within.
 	DefaultMemory = 448 << 20
-	MinMemory     = 256 << 20
+	// MinMemory is the least that it can stay within.
+	MinMemory = 256 << 20
 
 	defaultMaxConns = 1024
 	// defaultPatience is how long a request may wait for memory, or for its client to move.

@@ -33,6 +33,7 @@ type rig struct {
 
 // TestGateway shares one cluster between all the cases.
 func TestGateway(t *testing.T) {
+	t.Parallel()
 	cluster := testutil.Cluster(t, dev.Options{Regions: 1, Nodes: 1, Drives: 3, DriveCapacity: 512 << 20})
 	shared := rig{T: t}.through(Config{Client: cluster.ClientConfig(""), Domains: []string{"test", "s3.test"}, HTTPListen: "127.0.0.1:0"})
 	shared = shared.as(access.Key{Buckets: []string{"*"}})

@@ -154,7 +154,7 @@ func TestChangedChunksAreRefused(t *testing.T) {
 		"data":         {strings.Replace(trailerBody, "aaaa", "aaba", 1), fault.SignatureDoesNotMatch},
 		"dropped":      {trailerBody[:second] + trailerBody[last:], fault.SignatureDoesNotMatch},
 		"trailer":      {strings.Replace(trailerBody, "sOO8", "sOO9", 1), fault.SignatureDoesNotMatch},
-		"unsigned end": {trailerBody[:strings.Index(trailerBody, "x-amz-trailer-s")], fault.SignatureDoesNotMatch},
+		"unsigned end": {strings.Split(trailerBody, "x-amz-trailer-s")[0], fault.SignatureDoesNotMatch},
 		"cut between":  {trailerBody[:second], fault.IncompleteBody},
 		"cut within":   {trailerBody[:1000], fault.IncompleteBody},
 		"short size":   {"f" + trailerBody[2:], fault.IncompleteBody},
