@@ -2,7 +2,7 @@
 GO      ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 LINTER  ?= $(GO) run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-# Most cluster tests wait far more than they compute.
+# Whole-cluster tests wait much of the time. They run last and alone, since they starve beside a compiler.
 PARALLEL ?= 4
 export CGO_ENABLED = 0
 
@@ -19,7 +19,8 @@ demo: build ## Store this folder in three regions, kill things, and read it back
 	bin/kkv dev --demo .
 
 test: build ## Unit, property, simulation and whole-cluster tests
-	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -parallel $(PARALLEL) -timeout 9m ./...
+	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -parallel 2 -timeout 9m $$($(GO) list ./... | grep -v /integration$$)
+	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -parallel $(PARALLEL) -timeout 9m ./integration
 
 test-race: build ## The concurrent packages under the race detector
 	KKV_TEST_BINARY=$(CURDIR)/bin/kkv CGO_ENABLED=1 $(GO) test -race -p 1 -parallel 2 -timeout 9m $(RACE)

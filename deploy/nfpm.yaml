@@ -24,6 +24,7 @@ contents:
   - {src: "${STAGE}/completions/kkv.fish", dst: /usr/share/fish/vendor_completions.d/kkv.fish, expand: true}
   - {dst: /etc/kkv/servers, type: dir}
   - {dst: /etc/kkv/drives, type: dir}
+  - {dst: /etc/kkv/gateways, type: dir}
   # A member without a "dir" in the topology keeps its data in data/NAME, beside these two.
   - {src: /var/lib/kkv, dst: /etc/kkv/data, type: symlink}
 scripts:

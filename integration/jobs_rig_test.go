@@ -28,15 +28,16 @@ const (
 	// jobPatience bounds every wait for the cluster to do something by itself.
 	jobPatience = 60 * time.Second
 	// jobPoll is the pause between two looks at a job.
-	jobPoll = 40 * time.Millisecond
+	jobPoll = 75 * time.Millisecond
 
 	// A development cluster's first regions. With up to five, usEast owns the keys
 	// that start with '0'.
 	usEast, euWest, apSouth, usWest, apNortheast = "us-east", "eu-west", "ap-south", "us-west", "ap-northeast"
 )
 
-// clusters bounds how many of this package's clusters are at work at once.
-var clusters = make(chan struct{}, 4)
+// clusters bounds how many of this package's clusters are at work at once. Even a waiting
+// one takes CPU, so on two cores more of them only slow each other down.
+var clusters = make(chan struct{}, 3)
 
 // awaitTurn waits until a test may run a cluster.
 func awaitTurn(t testing.TB) {

@@ -142,7 +142,7 @@ func checkHosts(s *site) {
 			s.t.Errorf("%s has the secrets %q, want %q", host, got, want)
 		}
 	}
-	if got := s.on(s.hosts[0], "systemd-analyze verify kkv-server@a.service kkv-drive@a.service 2>&1"); strings.Contains(got, "kkv") {
+	if got := s.on(s.hosts[0], "systemd-analyze verify kkv-server@a.service kkv-drive@a.service kkv-s3@a.service 2>&1"); strings.Contains(got, "kkv") {
 		s.t.Errorf("systemd finds fault with the units:\n%s", got)
 	}
 }
