@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/kinetickv/kinetickv/internal/dev"
@@ -32,6 +33,7 @@ func spawnGateway(t testing.TB, cluster *dev.Cluster, flags ...string) gatewayPr
 	flags = append([]string{"s3", "--config", filepath.Join(cluster.Dir(), topology.ClientFile), "--listen", "127.0.0.1:0"}, flags...)
 	cmd := exec.CommandContext(t.Context(), testutil.Binary(t), flags...)
 	cmd.Stderr, cmd.Env = log, []string{}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // should the test itself be killed
 	out, err := cmd.StdoutPipe()
 	if err == nil {
 		err = cmd.Start()
