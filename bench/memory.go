@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	memoryBudget = 64 << 20
+	memoryBudget = 128 << 20 // the least that a drive holds itself to
 	// memoryKeyFactor makes the usual keys twelve times that budget.
 	memoryKeyFactor = 16
 )

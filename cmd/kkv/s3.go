@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kinetickv/kinetickv/internal/config"
+	"github.com/kinetickv/kinetickv/internal/heap"
 	"github.com/kinetickv/kinetickv/internal/pki"
 	"github.com/kinetickv/kinetickv/internal/s3"
 	"github.com/kinetickv/kinetickv/internal/s3/access"
@@ -71,7 +72,7 @@ func (g *s3Command) run(cmd *cobra.Command, _ []string) error {
 	if err := g.configure(cmd); err != nil {
 		return err
 	}
-	holdMemory(g.cfg.Memory)
+	heap.Hold(g.cfg.Memory)
 	ctx := cmd.Context()
 	gateway, err := s3.Start(ctx, g.cfg)
 	if err != nil && errors.Is(err, ctx.Err()) {
