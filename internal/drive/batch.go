@@ -1,6 +1,8 @@
 package drive
 
 import (
+	"bytes"
+
 	"github.com/kinetickv/kinetickv/internal/drive/store"
 	"github.com/kinetickv/kinetickv/internal/kinetic"
 )
@@ -95,7 +97,12 @@ func (c *conn) addToBatch(r *request, size int, fault error) error {
 		b.failure = refuse(kinetic.StatusServiceBusy, "open batches hold the drive's limit of %d bytes", maxAllBatchesSize)
 	default:
 		b.size += int64(size)
+		// The frame's buffer may be many times the size that was charged.
+		for _, field := range []*[]byte{&m.Key, &m.Version, &m.Tag, &m.Value, &m.Expect} {
+			*field = bytes.Clone(*field)
+		}
 		b.mutations = append(b.mutations, m)
+		r.recycle()
 		return nil
 	}
 	b.failed = len(b.sequences) - 1

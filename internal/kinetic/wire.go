@@ -231,7 +231,8 @@ func growBeside(d *decoder, list *[][]byte, other [][]byte) *[]byte {
 // run counts the current field and those of its number that follow it at once.
 func (d *decoder) run() (n int) {
 	ahead := *d
-	for n = 1; n < MaxElements && ahead.next() && ahead.num == d.num; n++ {
+	for n = 1; n < MaxElements && ahead.next() && ahead.num == d.num; {
+		n++
 	}
 	return n
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/pki"
 )
 
-// LoginMethod, as a connection's first request, says who makes the others.
+// LoginMethod is a connection's first request, and says who makes the others.
 const LoginMethod = "auth"
 
 // LoginArgs is its argument.

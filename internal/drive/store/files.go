@@ -26,6 +26,8 @@ const (
 	minFiled = 256 << 10
 	// reapBatch bounds the graves that are dealt with at once.
 	reapBatch = 1024
+	// maxBuried is how many graves may wait for a sync that a writer asks for.
+	maxBuried = 64
 	reapRetry = 5 * time.Second
 )
 
@@ -39,7 +41,7 @@ var (
 type files struct {
 	dir         *blob.Dir
 	first, next blob.ID // the numbers in use lie in [first, next)
-	buried      bool    // a grave may not be durable yet
+	buried      int     // graves that may not be durable yet
 	due         chan struct{}
 	reaping     sync.Mutex
 }
@@ -61,6 +63,9 @@ func (s *Store) openFiles(dir *blob.Dir) error {
 // writeFiles stores the values that a commit is about to name.
 func (s *Store) writeFiles(values [][]byte) error {
 	err := s.files.dir.Write(s.files.next, values)
+	if err != nil {
+		_ = s.files.dir.Keep(s.files.first, s.files.next) // what stays goes with the next Compact or Open
+	}
 	if errors.Is(err, syscall.ENOSPC) {
 		return fmt.Errorf("%w: %w", ErrNoSpace, err)
 	}
@@ -89,19 +94,35 @@ func (s *Store) replaced(key []byte, old *header) bool {
 
 // bury returns the op that ends a file's use. The caller holds commitMu.
 func (s *Store) bury(id blob.ID) engine.Op {
-	s.files.buried = true
+	if s.files.buried++; s.files.buried >= maxBuried {
+		s.files.wake()
+	}
 	return engine.Op{Key: graveKey(id), Value: []byte{filesFormat}}
 }
 
 // synced is told, under commitMu, that every commit is durable.
 func (f *files) synced() {
-	if f.buried {
-		select {
-		case f.due <- struct{}{}:
-		default:
-		}
+	if f.buried > 0 {
+		f.wake()
 	}
-	f.buried = false
+	f.buried = 0
+}
+
+func (f *files) wake() {
+	select {
+	case f.due <- struct{}{}:
+	default:
+	}
+}
+
+// removeStrays removes the files that an erase or a failed write has left.
+func (s *Store) removeStrays() error {
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
+	if s.failure != nil {
+		return nil // the last commit may have moved the numbers
+	}
+	return s.files.dir.Keep(s.files.first, s.files.next)
 }
 
 func (s *Store) reapLoop() {
@@ -147,7 +168,7 @@ func (s *Store) graves() (ids []blob.ID, next blob.ID, err error) {
 	if s.failure != nil {
 		return nil, 0, nil
 	}
-	if s.files.buried {
+	if s.files.buried > 0 {
 		if err := s.commit(nil, s.used.Load(), true); err != nil {
 			return nil, 0, err
 		}

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -127,6 +128,20 @@ func TestDamagedFileIsReportedAndReplaced(t *testing.T) {
 			t.Errorf("a file that is %s reads with %v", name, err)
 		}
 	}
-	check(t, errors.Join(store(s, "other", 1, minFiled, true), s.Erase()))
+	check(t, errors.Join(store(s, "other", 1, minFiled, true), s.Erase(), s.Compact(t.Context(), Span{})))
 	checkFiles(t, s, files)
+}
+
+func TestFilesGoThoughNobodyAsksForASync(t *testing.T) {
+	files := vfs.NewMem()
+	s := openOn(t, files)
+	defer s.Close()
+	for version := range uint32(3 * maxBuried) {
+		check(t, store(s, "k", version, minFiled, false))
+	}
+	for end := time.Now().Add(time.Minute); len(filesIn(t, files)) > maxBuried; time.Sleep(time.Millisecond) {
+		if time.Now().After(end) {
+			t.Fatalf("one value has %d files", len(filesIn(t, files)))
+		}
+	}
 }

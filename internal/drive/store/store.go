@@ -134,18 +134,13 @@ func (s *Store) SetSettings(settings []byte) error {
 	})
 }
 
-// Erase removes all records and the settings in one durable step.
+// Erase removes all records and the settings in one durable step. Their files go with
+// the next Compact or Open.
 func (s *Store) Erase() error {
-	err := s.commitAlone(func() ([]engine.Op, int64, error) {
+	return s.commitAlone(func() ([]engine.Op, int64, error) {
 		s.files.first = s.files.next
 		return append(deleteSpan(Span{}), engine.Op{Kind: engine.Delete, Key: settingsKey}, numbersOp(s.files.first, s.files.next)), 0, nil
 	})
-	if err != nil {
-		return err
-	}
-	s.commitMu.Lock()
-	defer s.commitMu.Unlock()
-	return s.files.dir.Keep(s.files.first, s.files.next)
 }
 
 // DeleteRange durably removes the first records of span, at most limit of
@@ -233,7 +228,7 @@ func deleteSpan(span Span) []engine.Op {
 
 // Compact gives the space of dead records in span back to the medium.
 func (s *Store) Compact(ctx context.Context, span Span) error {
-	if err := s.reap(); err != nil {
+	if err := errors.Join(s.reap(), s.removeStrays()); err != nil {
 		return fmt.Errorf("compact: %w", err)
 	}
 	for _, kind := range []byte{kindValue, kindHeader} {
