@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -135,6 +136,12 @@ func (t *Table) withEntry(ctx context.Context, write bool, use func(*tableEntry)
 	table, err := t.c.resolve(ctx, t.name)
 	if err != nil {
 		return err
+	}
+	if t.c.permit(ctx, table.ID, write) != nil && t.name != DefaultTable {
+		// The credential may be for a later table of this name than the one that is cached.
+		if latest, _, err := t.c.readCatalogue(ctx); err == nil {
+			table = cmp.Or(latest.usable(t.name), table)
+		}
 	}
 	if err = do(table); err != nil {
 		if class, _ := classOf(err); class == ErrNoTable { //nolint:errorlint // classes are never wrapped

@@ -152,6 +152,7 @@ func (r *secureRig) testReadOnly(t *testing.T) {
 	wantDenied(t, "the port's put", failureOf(callOn(t, pool, m, api.Put, putOnPort)))
 	wantDenied(t, "the port's delete", failureOf(callOn(t, pool, m, api.Delete, putOnPort.DeleteArgs)))
 	wantDenied(t, "a new table", failureOf(callOn(t, pool, m, api.TableCreate, api.TableCreateArgs{Name: "t"})))
+	wantDenied(t, "a fence of the catalogue", failureOf(callOn(t, pool, m, api.FenceCatalogue, api.CatalogueArgs{})))
 	elsewhere := api.Header{Region: apSouth}
 	wantDenied(t, "a new admin", failureOf(callOn(t, pool, m, api.CredentialCreate, api.CredentialCreateArgs{Header: elsewhere, Name: "x", Role: fsm.Admin})))
 	wantDenied(t, "an admin posing as a server", failureOf(api.Ask(t.Context(), r.caller, usEast, api.PeerSurvey, api.Header{})))
@@ -205,6 +206,11 @@ func (r *secureRig) testTables(t *testing.T) {
 
 	sure(t, errors.Join(r.admin.DropTable(t.Context(), "orders"), failureOf(r.admin.CreateTable(t.Context(), "orders", client.TableOptions{}))))
 	wantDenied(t, "a later table of the name", failureOf(kv.Table("orders").Get(t.Context(), []byte("a"))))
+	// The server still has the old table cached.
+	successor := r.pool(t, r.grant(t, "new-shop", fsm.ReadOnly, "orders"))
+	if _, err := callOn(t, successor, m, api.Get, api.GetArgs{Table: "orders", Key: []byte("a")}); rpc.CodeOf(err) != rpc.CodeNotFound {
+		t.Errorf("a credential for the later table got %v", err)
+	}
 }
 
 func (r *secureRig) testDrivePowers(t *testing.T) {

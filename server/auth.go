@@ -11,6 +11,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/pki"
+	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/internal/rpc"
 	"github.com/kinetickv/kinetickv/internal/wan"
 )
@@ -30,7 +31,7 @@ var (
 	// table. All others need an admin, or if they are between servers, a server.
 	clientMethods = []string{
 		string(api.Hello), string(api.Lookup), string(api.Report), string(api.Pressure), string(api.Raise),
-		string(api.FenceCatalogue), string(api.Status), string(api.Ranges), string(api.Jobs), string(api.SafeToStop), string(api.Ready),
+		string(api.Status), string(api.Ranges), string(api.Jobs), string(api.SafeToStop), string(api.Ready),
 	}
 	driveMethods = []string{string(api.Hello), string(api.DriveAdd)}
 )
@@ -121,6 +122,8 @@ func (s *Server) permit(ctx context.Context, method string, betweenServers bool)
 		return rpc.Errorf(rpc.CodeDenied, "only servers may call %s", method)
 	case c.ID == driveIdentity && !slices.Contains(driveMethods, method):
 		return rpc.Errorf(rpc.CodeDenied, "a drive may not call %s", method)
+	case method == string(api.FenceCatalogue): // for whoever may drop a table
+		return s.permitTable(ctx, uint32(replica.CatalogueTable), true)
 	case c.ID != driveIdentity && c.Role != fsm.Admin && !slices.Contains(clientMethods, method):
 		return rpc.Errorf(rpc.CodeDenied, "%s needs an admin, and the credential %q is %s", method, c.Name, c.Role)
 	}

@@ -17,7 +17,11 @@ func (s *Server) status(ctx context.Context, _ api.Header) (api.StatusResult, er
 }
 
 func (s *Server) ranges(ctx context.Context, _ api.Header) (api.RangesResult, error) {
-	return status.Take(ctx, s.caller, s.regions()).Ranges(), nil
+	result := status.Take(ctx, s.caller, s.regions()).Ranges()
+	for i, info := range result.Ranges {
+		result.Ranges[i].Row = forClient(info.Row) // a purge's keys may be in any table
+	}
+	return result, nil
 }
 
 func (s *Server) jobs(ctx context.Context, _ api.Header) (api.JobsResult, error) {

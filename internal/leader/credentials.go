@@ -24,13 +24,14 @@ const (
 type grant struct {
 	credentials uint64 // their digest
 	connection  int64
-	again       time.Time // zero if it has written nothing
+	again       time.Time // zero if it has written nothing since the drive was seeded
 }
 
-// aclsStale passes over a drive that a job is seeding: it serves no client yet, and
-// its ACLs have the job's pusher.
+// aclsStale spares a drive that a job is seeding unless the credentials may have changed.
+// Writing its ACLs drops a standard push's identity, and the leader must then relay.
 func (l *Leader) aclsStale(d *fsm.Drive, w watch, credentials uint64) bool {
-	return l.cfg.Access.TLS != nil && d.Use != fsm.Reserved && !l.State().Unsurveyed() && (w.acls.again.IsZero() || w.acls.credentials != credentials)
+	unwritten := w.acls.again.IsZero() && d.Use != fsm.Reserved
+	return l.cfg.Access.TLS != nil && !l.State().Unsurveyed() && (unwritten || w.acls.credentials != credentials)
 }
 
 // refreshACLs writes the current credentials to a drive that may not have them.
@@ -40,7 +41,11 @@ func (l *Leader) refreshACLs(ctx context.Context, d *fsm.Drive, ref *rangetable.
 		return nil
 	}
 	if d.Use == fsm.Reserved {
-		l.record(d.ID, func(w *watch) { w.acls = grant{} })
+		// Its job may fence it meanwhile, so a failure says nothing of its health.
+		now := grant{credentials: l.State().CredentialsDigest()}
+		if !l.aclsStale(d, l.watched(d.ID), now.credentials) || l.Admin(ref).Grant(ctx, at) == nil {
+			l.record(d.ID, func(w *watch) { w.acls = now })
+		}
 		return nil
 	}
 	info, err := l.Open(ref).Raw.Info(ctx)
@@ -86,6 +91,8 @@ func (l *Leader) CreateCredential(ctx context.Context, c fsm.Credential) (fsm.Cr
 	all := l.State().AllCredentials()
 	live := slices.DeleteFunc(slices.Clone(all), func(c fsm.Credential) bool { return c.Revoked })
 	switch {
+	case l.State().Unsurveyed():
+		return c, fmt.Errorf("%w: the region was restored, and has yet to hear the others' revocations", fsm.ErrStale)
 	case slices.ContainsFunc(live, func(other fsm.Credential) bool { return other.Name == c.Name }):
 		return c, fmt.Errorf("%w: a credential named %q exists", fsm.ErrStale, c.Name)
 	case len(live) >= fsm.MaxCredentials || len(all) >= fsm.MaxCredentialsEver:
