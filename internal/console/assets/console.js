@@ -130,16 +130,20 @@ function poll() {
   mine.send();
 }
 
-byId("filter").addEventListener("input", ({ target }) => {
+function filter() {
   const query = new URLSearchParams(location.search);
-  query.set("q", target.value);
+  query.set("q", byId("filter").value);
   history.replaceState(null, "", `?${query}`);
   clearTimeout(timer);
   timer = setTimeout(poll, TYPING_MS);
-});
+}
+
+byId("filter").addEventListener("input", filter);
 document.addEventListener("visibilitychange", () => {
   showFreshness();
   if (!document.hidden) poll();
 });
 setInterval(showFreshness, 1000);
 timer = setTimeout(poll, POLL_MS);
+// The page shows before this script arrives, so something may have been typed already.
+if (byId("filter").value !== byId("filter").defaultValue) filter();
