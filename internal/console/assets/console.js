@@ -115,7 +115,8 @@ function poll() {
   clearTimeout(timer);
   request?.abort();
   const mine = (request = new XMLHttpRequest());
-  mine.open("GET", location.pathname + location.search);
+  // A relative URL would inherit a login from the page's, which is then sent only after a challenge.
+  mine.open("GET", location.origin + location.pathname + location.search);
   mine.setRequestHeader("X-Requested-With", "XMLHttpRequest"); // a refusal then opens no login box
   mine.responseType = "document";
   mine.timeout = TIMEOUT_MS;
