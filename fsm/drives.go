@@ -86,6 +86,8 @@ type Drive struct {
 	Untrimmed bool `msgpack:"untrimmed,omitempty"`
 	// Draining drives give up their copy and are then forgotten.
 	Draining bool `msgpack:"draining,omitempty"`
+	// Volatile drives say that a restart or a power failure loses their data.
+	Volatile bool `msgpack:"volatile,omitempty"`
 }
 
 // Ref returns what a row says of a drive of this region.
@@ -171,7 +173,8 @@ type Enrol struct {
 	WWN      string `msgpack:"wwn"`
 	Capacity uint64 `msgpack:"capacity"`
 	// Epoch is the drive's cluster version, which its epochs must exceed.
-	Epoch rangetable.Epoch `msgpack:"epoch"`
+	Epoch    rangetable.Epoch `msgpack:"epoch"`
+	Volatile bool             `msgpack:"volatile,omitempty"`
 }
 
 func (s *State) enrol(c *Enrol) error {
@@ -189,7 +192,7 @@ func (s *State) enrol(c *Enrol) error {
 	}
 	s.Clock = max(s.Clock, c.Epoch)
 	epoch := s.issue()
-	s.putDrive(&Drive{Slot: s.Slots[i], ID: rangetable.DriveID(epoch), WWN: c.WWN, Capacity: c.Capacity, Epoch: epoch})
+	s.putDrive(&Drive{Slot: s.Slots[i], ID: rangetable.DriveID(epoch), WWN: c.WWN, Capacity: c.Capacity, Epoch: epoch, Volatile: c.Volatile})
 	// The slot's earlier drives stay on record while rows name them: one whose disk
 	// was only unmounted may yet return.
 	s.updateNamed(c.Name, func(d *Drive) {
@@ -206,6 +209,8 @@ type SetHealth struct {
 	Health Health             `msgpack:"health"`
 	// Absences, if higher than the drive's count, replaces it.
 	Absences uint32 `msgpack:"absences"`
+	// Volatile, if set, is what the drive now says of itself.
+	Volatile *bool `msgpack:"volatile,omitempty"`
 }
 
 func (s *State) setHealth(c *SetHealth) error {
@@ -215,6 +220,9 @@ func (s *State) setHealth(c *SetHealth) error {
 	}
 	d := *old
 	d.Health, d.Absences = c.Health, max(d.Absences, c.Absences)
+	if c.Volatile != nil {
+		d.Volatile = *c.Volatile
+	}
 	s.putDrive(&d)
 	return nil
 }

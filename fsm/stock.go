@@ -66,6 +66,7 @@ func (k *stock) sight(v Sighting) {
 		return
 	case v.Label != nil && (old == nil || v.Label.Drive.ID > old.ID):
 		d.Slot, d.ID, d.Draining = v.Label.Drive.Slot, v.Label.Drive.ID, v.Label.Drive.Draining
+		d.Volatile = v.Label.Drive.Volatile
 	case old != nil:
 		d = *old
 	case slot >= 0 && !v.Empty: // an empty one is enrolled in the usual way

@@ -38,6 +38,8 @@ type Need struct {
 	Region string
 	// Soon means that a drive there is being emptied.
 	Soon bool
+	// Durable means that the region's volatile spares will not do.
+	Durable bool
 }
 
 // Proposal is what should be committed now, and what cannot be done.
