@@ -94,6 +94,8 @@ type Target struct {
 	// A borrowed drive is seeded at SeedEpoch, and then fenced at SeededEpoch.
 	SeedEpoch   rangetable.Epoch `msgpack:"seed_epoch,omitempty"`
 	SeededEpoch rangetable.Epoch `msgpack:"seeded_epoch,omitempty"`
+	// Volatile is what the lender said of a borrowed drive.
+	Volatile bool `msgpack:"volatile,omitempty"`
 }
 
 // New reports whether the drive is, or is to be, borrowed for the job.

@@ -38,6 +38,8 @@ type Reserve struct {
 	Bytes uint64 `msgpack:"bytes"`
 	// Beside are the range's other copies. Their hosts are avoided if possible.
 	Beside []rangetable.DriveID `msgpack:"beside"`
+	// Durable rules out volatile drives, which otherwise are the last choice.
+	Durable bool `msgpack:"durable,omitempty"`
 }
 
 func (s *State) reserve(c *Reserve) error {
@@ -56,10 +58,15 @@ func (s *State) reserve(c *Reserve) error {
 			crowd[d.Host]++
 		}
 	}
+	better := func(d, than *Drive) bool {
+		if d.Volatile != than.Volatile {
+			return than.Volatile
+		}
+		return crowd[d.Host] < crowd[than.Host] || (crowd[d.Host] == crowd[than.Host] && d.Name < than.Name)
+	}
 	var best *Drive
 	for _, d := range s.Drives {
-		if d.Lendable() && d.Capacity >= c.Bytes &&
-			(best == nil || crowd[d.Host] < crowd[best.Host] || (crowd[d.Host] == crowd[best.Host] && d.Name < best.Name)) {
+		if d.Lendable() && d.Capacity >= c.Bytes && (!c.Durable || !d.Volatile) && (best == nil || better(d, best)) {
 			best = d
 		}
 	}

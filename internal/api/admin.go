@@ -76,6 +76,10 @@ type DriveInfo struct {
 	Used     uint64 `msgpack:"used" json:"used"`
 	Capacity uint64 `msgpack:"capacity" json:"capacity"`
 	Error    string `msgpack:"error,omitempty" json:"error,omitempty"` // why it is not up or not enrolled
+	// Engine is empty for hardware, and until the drive has answered the present leader.
+	Engine string `msgpack:"engine" json:"engine"`
+	// Durable is false for a volatile drive, and for one that is not enrolled.
+	Durable bool `msgpack:"durable" json:"durable"`
 }
 
 // RangesResult is every range that a reachable region knows, in key order.

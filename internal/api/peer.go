@@ -45,6 +45,8 @@ type RegionReport struct {
 	// Spares counts drives that it can lend, and Emptying those that it soon can.
 	Spares   int `msgpack:"spares"`
 	Emptying int `msgpack:"emptying"`
+	// VolatileSpares is how many of Spares are not durable.
+	VolatileSpares int `msgpack:"volatile_spares,omitempty"`
 }
 
 // DriveReport is a drive as its own region sees it.
@@ -56,6 +58,7 @@ type DriveReport struct {
 	// Holding means that the region has seen a row that names the drive.
 	Holding  bool `msgpack:"holding,omitempty"`
 	Draining bool `msgpack:"draining,omitempty"`
+	Volatile bool `msgpack:"volatile,omitempty"`
 	// Epoch is the cluster version that it was last seen at, and Used is from then.
 	Epoch     rangetable.Epoch `msgpack:"epoch"`
 	Used      uint64           `msgpack:"used"`

@@ -28,10 +28,15 @@ func (r *Runner) borrow(ctx context.Context, s *fsm.State, job *fsm.Job) error {
 	if job.Kind == fsm.Split {
 		room /= 2
 	}
+	view := r.w.View()
+	durable := !r.settings.VolatileMajority && volatileRoom(view, job.Plan) == 0
 	target, err := r.w.Borrow(ctx, region, fsm.Reserve{
-		Loan: fsm.Loan{Region: s.Region, Job: job.ID, Copy: next}, Span: job.Span, After: s.Clock, Bytes: room, Beside: beside,
+		Loan: fsm.Loan{Region: s.Region, Job: job.ID, Copy: next}, Span: job.Span, After: s.Clock, Bytes: room, Beside: beside, Durable: durable,
 	})
-	switch {
+	switch lender := view[region]; {
+	case durable && (target.Volatile || (errors.Is(err, fsm.ErrNoSpare) && lender.VolatileSpares > 0 && lender.Emptying == 0)):
+		// A new plan may go elsewhere, or find a durable drive where this one took a volatile.
+		return &doomed{error: fmt.Errorf("region %s has no durable spare drive with room for %d bytes, and most copies may not be volatile", region, room)}
 	case errors.Is(err, fsm.ErrNoSpare) && job.Kind != fsm.Place:
 		// Waiting would keep the drives borrowed so far from more urgent work.
 		return &doomed{error: fmt.Errorf("region %s has no spare drive with room for %d bytes", region, room)}
@@ -65,5 +70,5 @@ func Lend(ctx context.Context, w World, loan fsm.Reserve) (fsm.Target, error) {
 		return fsm.Target{}, err
 	}
 	d := s.Lent(loan.Loan)
-	return fsm.Target{Drive: s.Ref(d), SeedEpoch: d.Epoch, SeededEpoch: d.Floor}, nil
+	return fsm.Target{Drive: s.Ref(d), SeedEpoch: d.Epoch, SeededEpoch: d.Floor, Volatile: d.Volatile}, nil
 }

@@ -97,7 +97,7 @@ func (c *Checker) Check() Proposal {
 		}
 	}
 	for _, span := range c.s.Unplaced {
-		if job := c.place(span); job != nil && c.s.JobOn(span) == nil && running[fsm.Place] < limits[fsm.Place] {
+		if job := c.place(span); job != nil && c.s.JobOn(span) == nil && running[fsm.Place] < limits[fsm.Place] && c.affordDurable(fsm.Place, span, job.Plan) {
 			commands, running[fsm.Place] = append(commands, fsm.Command{StartJob: job}), running[fsm.Place]+1
 		}
 	}
@@ -125,6 +125,9 @@ func (c *Checker) consider(kind fsm.Kind, row *rangetable.Row) (fsm.Command, boo
 		return fsm.Command{}, false
 	}
 	job := c.plan(kind, row)
+	if job == nil && kind == fsm.Drained {
+		job = c.harden(row)
+	}
 	if job == nil {
 		return fsm.Command{}, false
 	}
@@ -186,7 +189,7 @@ func (c *Checker) retired() bool {
 }
 
 // afford reports whether the regions have these spares left, and notes the needs
-// if not.
+// if not. It may change the plan: see affordDurable.
 func (c *Checker) afford(kind fsm.Kind, span rangetable.Span, plan []fsm.Target) bool {
 	wanted := map[string]int{}
 	for _, t := range plan {
@@ -201,5 +204,5 @@ func (c *Checker) afford(kind fsm.Kind, span rangetable.Span, plan []fsm.Target)
 			c.needs, ok = append(c.needs, Need{Span: span, Kind: kind, Region: region, Soon: soon}), false
 		}
 	}
-	return ok
+	return ok && c.affordDurable(kind, span, plan)
 }

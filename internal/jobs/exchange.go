@@ -140,13 +140,15 @@ func Report(s *fsm.State, owner string, observed func(rangetable.DriveID) Observ
 		seen := observed(d.ID)
 		report.Drives = append(report.Drives, api.DriveReport{
 			ID: d.ID, Addr: d.Addr, Health: d.Health, Absences: d.Absences, Holding: d.Use == fsm.Holding, Draining: d.Draining,
-			Epoch: seen.Epoch, Used: seen.Used, Capacity: d.Capacity, Untrimmed: d.Untrimmed || seen.Untrimmed,
+			Epoch: seen.Epoch, Used: seen.Used, Capacity: d.Capacity, Untrimmed: d.Untrimmed || seen.Untrimmed, Volatile: d.Volatile,
 		})
 	}
 	for _, d := range s.Drives {
 		switch {
 		case d.Lendable():
-			report.Spares++
+			if report.Spares++; d.Volatile {
+				report.VolatileSpares++
+			}
 		case d.Use == fsm.Dirty && d.Health == fsm.Up && !d.Draining:
 			report.Emptying++
 		case d.Use == fsm.Reserved && (owner == "" || d.Loan.Region == owner):
@@ -161,7 +163,7 @@ func Report(s *fsm.State, owner string, observed func(rangetable.DriveID) Observ
 			if d := s.Drive(ref.ID); d != nil && d.Use == fsm.Holding {
 				add(d)
 			} else if d != nil && d.Use == fsm.Held {
-				report.Drives = append(report.Drives, api.DriveReport{ID: d.ID, Addr: d.Addr, Health: max(d.Health, fsm.Silent), Holding: true, Draining: d.Draining})
+				report.Drives = append(report.Drives, api.DriveReport{ID: d.ID, Addr: d.Addr, Health: max(d.Health, fsm.Silent), Holding: true, Draining: d.Draining, Volatile: d.Volatile})
 			} else {
 				report.Drives = append(report.Drives, api.DriveReport{ID: ref.ID, Health: fsm.Wiped, Holding: true})
 			}

@@ -274,6 +274,9 @@ func (c *Checker) Order(row *rangetable.Row, order Order) (*fsm.Job, error) {
 		job = c.handOver(row, order.To, "handed over by an operator")
 	}
 	if !c.afford(job.Kind, row.Span, job.Plan) {
+		if need := c.needs[len(c.needs)-1]; need.Durable {
+			return nil, fmt.Errorf("%w: %v", fsm.ErrNoSpare, need)
+		}
 		return nil, fmt.Errorf("%w in region %s; add one with `kkv drive add`", fsm.ErrNoSpare, c.needs[len(c.needs)-1].Region)
 	}
 	return job, nil

@@ -47,5 +47,9 @@ func (c *Checker) Relief(row *rangetable.Row) (coming bool, why string) {
 }
 
 func (n Need) String() string {
+	if n.Durable {
+		return fmt.Sprintf("range %v needs a durable spare drive in region %s for a %s job, or most of its copies would be volatile; "+
+			"add one with `kkv drive add ADDR --region %s`, or accept the risk with --volatile-copies any", n.Span, n.Region, n.Kind, n.Region)
+	}
 	return fmt.Sprintf("range %v needs a spare drive in region %s for a %s job; add one with `kkv drive add ADDR --region %s`", n.Span, n.Region, n.Kind, n.Region)
 }

@@ -20,11 +20,14 @@ type RegionView struct {
 	Drives      map[rangetable.DriveID]api.DriveReport
 	Spares      int
 	Emptying    int
+	// VolatileSpares is how many of Spares are not durable.
+	VolatileSpares int
 }
 
 // NewRegionView indexes a report.
 func NewRegionView(report api.RegionReport) RegionView {
 	v := RegionView{Spares: report.Spares, Emptying: report.Emptying, Drives: make(map[rangetable.DriveID]api.DriveReport, len(report.Drives))}
+	v.VolatileSpares = report.VolatileSpares
 	for _, d := range report.Drives {
 		v.Drives[d.ID] = d
 	}

@@ -40,6 +40,8 @@ type Settings struct {
 	HalfLife time.Duration
 	// JobRate and ScrubRate are bytes a second for each job; 0 is no limit.
 	JobRate, ScrubRate uint64
+	// VolatileMajority lets most of a range's copies be on volatile drives.
+	VolatileMajority bool
 }
 
 // World is a leader's surroundings. Its drives are opened as the administrator.

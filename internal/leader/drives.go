@@ -9,6 +9,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/api"
+	"github.com/kinetickv/kinetickv/internal/drive/engine"
 	"github.com/kinetickv/kinetickv/internal/jobs"
 	"github.com/kinetickv/kinetickv/kineticctl"
 	"github.com/kinetickv/kinetickv/rangetable"
@@ -34,6 +35,7 @@ type watch struct {
 	due        time.Time // of the next probe
 	tidyDue    time.Time
 	connection int64
+	traits     engine.Traits // as of that connection
 	failures   int
 	since      time.Time // the first of those failures
 	err        error     // the last of them
@@ -126,7 +128,7 @@ func (l *Leader) probeInTurn(ctx context.Context, id rangetable.DriveID, urgent 
 // probe looks at a drive, fences it if it is due a new epoch, and judges its health.
 func (l *Leader) probe(ctx context.Context, s *fsm.State, d *fsm.Drive) {
 	before := l.watched(d.ID)
-	seen, connection, err := l.look(ctx, s, d, before.Epoch)
+	seen, info, err := l.look(ctx, s, d, before.Epoch)
 	if ctx.Err() != nil {
 		return
 	}
@@ -142,8 +144,8 @@ func (l *Leader) probe(ctx context.Context, s *fsm.State, d *fsm.Drive) {
 		if seen.Used != w.Used {
 			w.due = time.Now().Add(fillingTick)
 		}
-		w.absent = w.absent || (w.connection != 0 && w.connection != connection)
-		w.Observed, w.connection, w.failures = seen, connection, 0
+		w.absent = w.absent || (w.connection != 0 && w.connection != info.ConnectionID)
+		w.Observed, w.connection, w.traits, w.failures = seen, info.ConnectionID, engine.ParseModel(info.Model), 0
 	})
 	if wait := time.Until(w.due); wait <= fillingTick {
 		time.AfterFunc(wait, l.kick)
@@ -154,7 +156,7 @@ func (l *Leader) probe(ctx context.Context, s *fsm.State, d *fsm.Drive) {
 	}
 }
 
-func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at rangetable.Epoch) (seen jobs.Observed, connection int64, err error) {
+func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at rangetable.Epoch) (seen jobs.Observed, info kineticctl.Info, err error) {
 	// A fence may have a purge's deletes to do first.
 	fencing, stop := context.WithTimeout(ctx, fenceTimeout)
 	defer stop()
@@ -176,23 +178,23 @@ func (l *Leader) look(ctx context.Context, s *fsm.State, d *fsm.Drive, at ranget
 		err = errErased
 	}
 	if err != nil {
-		return seen, 0, err
+		return seen, info, err
 	}
 	if at == 0 && l.State().Drive(d.ID) != d {
-		return seen, 0, errOutrun // it may have been lent, and opened to a standard push, since s
+		return seen, info, errOutrun // it may have been lent, and opened to a standard push, since s
 	}
 	if d.Use == fsm.Holding && at < was {
-		return seen, 0, errRolledBack
+		return seen, info, errRolledBack
 	}
 	// ACLs come first, so that no drive serves a new epoch to a revoked client.
 	if err := l.refreshACLs(fencing, d, &ref, at); err != nil {
-		return seen, 0, fmt.Errorf("setting its ACLs: %w", err)
+		return seen, info, fmt.Errorf("setting its ACLs: %w", err)
 	}
 	if at, err = jobs.Fence(fencing, l, s, d, at); err != nil {
-		return seen, 0, err
+		return seen, info, err
 	}
-	info, err := raw.Info(fencing)
-	return jobs.Observed{Epoch: at, Used: capacity.Used, Untrimmed: d.Untrimmed}, info.ConnectionID, err
+	info, err = raw.Info(fencing)
+	return jobs.Observed{Epoch: at, Used: capacity.Used, Untrimmed: d.Untrimmed}, info, err
 }
 
 var (
@@ -224,10 +226,13 @@ func (l *Leader) judge(ctx context.Context, s *fsm.State, d *fsm.Drive, w watch)
 		health = fsm.Dead
 	}
 	verdict := fsm.SetHealth{ID: d.ID, Health: health, Absences: d.Absences}
+	if w.err == nil && w.traits.Volatile != d.Volatile {
+		verdict.Volatile = &w.traits.Volatile
+	}
 	// An absence is counted as it ends, so that the catch-up covers all of it.
 	if w.absent && w.err == nil {
 		verdict.Absences++
-	} else if health == d.Health {
+	} else if health == d.Health && verdict.Volatile == nil {
 		return
 	}
 	if _, err := l.Commit(ctx, fsm.Command{SetHealth: &verdict}); err != nil {

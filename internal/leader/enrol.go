@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/drive/engine"
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/kineticctl"
@@ -77,6 +78,7 @@ func (l *Leader) enrol(ctx context.Context, slot fsm.Slot) error {
 	capacity, err := drive.Capacity(ctx, info.ClusterVersion)
 	if err == nil {
 		enrol := fsm.Enrol{Name: slot.Name, WWN: info.WWN, Capacity: capacity.Total, Epoch: rangetable.Epoch(info.ClusterVersion)}
+		enrol.Volatile = engine.ParseModel(info.Model).Volatile
 		_, err = l.Commit(ctx, fsm.Command{Enrol: &enrol})
 	}
 	return err

@@ -137,7 +137,7 @@ func sameView(a, b jobs.RegionView) bool {
 			return false
 		}
 	}
-	return a.Spares == b.Spares && len(a.Drives) == len(b.Drives) && (a.Drives == nil) == (b.Drives == nil)
+	return a.Spares == b.Spares && a.VolatileSpares == b.VolatileSpares && len(a.Drives) == len(b.Drives) && (a.Drives == nil) == (b.Drives == nil)
 }
 
 func (l *Leader) refreshView(s *fsm.State) jobs.View {

@@ -54,7 +54,7 @@ func (l *Leader) driveInfo(s *fsm.State, d *fsm.Drive) api.DriveInfo {
 	w := l.watched(d.ID)
 	info := api.DriveInfo{
 		Name: d.Name, Region: s.Region, Addr: d.Addr, WWN: d.WWN, Use: d.Use.String(), Health: d.Health.String(),
-		Draining: d.Draining, Used: w.Used, Capacity: d.Capacity,
+		Draining: d.Draining, Used: w.Used, Capacity: d.Capacity, Engine: w.traits.Name, Durable: !d.Volatile,
 	}
 	if err := cmp.Or(w.err, w.tidyErr); err != nil {
 		info.Error = err.Error()
@@ -133,6 +133,9 @@ func (l *Leader) concerns(s *fsm.State, info api.RegionInfo) (problems, warnings
 		if lost := s.Notes(row.Span.Start).Lost; lost > 0 {
 			problems = append(problems, fmt.Sprintf("range %v has %d damaged copies that no sound one can repair; rewrite or delete the keys that fail to read, then scrub it", row.Span, lost))
 		}
+	}
+	if view := l.View(); slices.ContainsFunc(s.Owned(), view.VolatileMajority) {
+		warnings = append(warnings, "some ranges have most of their copies on volatile drives, and are lost if those restart together")
 	}
 	if l.cfg.Settings.Deferred {
 		warnings = append(warnings, "backup is deferred: until its drive fills, a range has one copy, and is lost with that drive")
