@@ -36,7 +36,7 @@ func (d *Drive) admitConnection(raw net.Conn, secure bool) {
 	leave := d.lobby.Enter(raw)
 	d.serving.Go(func() {
 		defer raw.Close()
-		defer context.AfterFunc(d.ctx, func() { raw.Close() })()
+		defer context.AfterFunc(d.session(), func() { raw.Close() })()
 		socket, room, err := raw, &d.connections, error(nil)
 		if secure {
 			socket, room, err = d.startTLS(raw)

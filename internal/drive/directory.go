@@ -1,6 +1,7 @@
 package drive
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/hex"
 	"encoding/json"
@@ -12,10 +13,6 @@ import (
 	"strings"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
-
-	"github.com/kinetickv/kinetickv/internal/drive/blob"
-	"github.com/kinetickv/kinetickv/internal/drive/engine"
-	"github.com/kinetickv/kinetickv/internal/drive/engine/pebbledb"
 )
 
 // The contents of a drive's directory. The two folders hold secrets.
@@ -31,11 +28,8 @@ const (
 	maxSmallFile = 1 << 20
 )
 
-const (
-	// directoryFormat covers the layout and all that is stored in it.
-	directoryFormat = 1
-	pebbleEngine    = "pebble"
-)
+// directoryFormat covers the layout and all that is stored in it.
+const directoryFormat = 1
 
 // label says whose a directory is.
 type label struct {
@@ -44,7 +38,8 @@ type label struct {
 	WWN    string `json:"wwn"`
 	// Ready is set once the engine exists. From then on a missing engine is
 	// lost data, and must not come back empty under the same name.
-	Ready bool `json:"ready"`
+	Ready bool       `json:"ready"`
+	Redis redisLabel `json:"redis,omitzero"`
 }
 
 // directory is a drive's locked directory.
@@ -56,8 +51,8 @@ type directory struct {
 }
 
 // openDirectory locks the directory at path, first making it a drive's if it
-// is new or empty. It leaves any other directory untouched.
-func openDirectory(files vfs.FS, path string) (*directory, error) {
+// is new or empty. It leaves any other directory untouched, and one of another engine.
+func openDirectory(files vfs.FS, path string, s Storage) (*directory, error) {
 	d := &directory{fs: files, path: path}
 	if err := d.makeDir(path); err != nil {
 		return nil, err
@@ -65,14 +60,17 @@ func openDirectory(files vfs.FS, path string) (*directory, error) {
 	if err := d.checkOwner(); err != nil {
 		return nil, err
 	}
-	var err error
+	_, err := d.readLabel(s) // taking the lock writes to its file
+	if err != nil {
+		return nil, err
+	}
 	if d.lock, err = files.Lock(d.join(lockFile)); err != nil {
 		if pathErr := (*fs.PathError)(nil); errors.As(err, &pathErr) {
 			return nil, err // the file could not even be opened
 		}
 		return nil, fmt.Errorf("it is locked by another running drive: %w", err)
 	}
-	if err := d.loadLabel(); err != nil {
+	if err := d.loadLabel(s); err != nil {
 		return nil, errors.Join(err, d.lock.Close())
 	}
 	return d, nil
@@ -97,27 +95,46 @@ func (d *directory) checkOwner() error {
 	return nil
 }
 
-func (d *directory) loadLabel() error {
+// readLabel returns the zero label if there is none.
+func (d *directory) readLabel(s Storage) (l label, err error) {
 	data, err := d.readFile(d.join(labelFile))
 	if errors.Is(err, fs.ErrNotExist) {
-		d.label = label{Format: directoryFormat, Engine: pebbleEngine, WWN: newWWN()}
-		return d.saveLabel()
+		return l, nil
 	}
 	if err != nil {
+		return l, err
+	}
+	switch err := json.Unmarshal(data, &l); {
+	case l.Format > directoryFormat:
+		return l, fmt.Errorf("it has the newer format %d, and this build reads format %d; upgrade kkv", l.Format, directoryFormat)
+	case err != nil:
+		return l, fmt.Errorf("%s is damaged: %w", labelFile, err)
+	case l.Format < 1 || l.WWN == "":
+		return l, fmt.Errorf("%s is damaged: it lacks the format or the world wide name", labelFile)
+	case s.Own == nil && !slices.Contains(Engines, l.Engine):
+		return l, fmt.Errorf("it uses the unknown engine %q", l.Engine)
+	case l.Ready && s.Engine != "" && s.Engine != l.Engine:
+		return l, fmt.Errorf("it uses the engine %q, not %q; to change engines, drain the drive and start one in an empty directory", l.Engine, s.Engine)
+	}
+	return l, nil
+}
+
+// loadLabel lets a directory whose first start failed take another engine.
+func (d *directory) loadLabel(s Storage) (err error) {
+	if d.label, err = d.readLabel(s); err != nil || d.label.Ready {
 		return err
 	}
-	err = json.Unmarshal(data, &d.label)
-	switch l := d.label; {
-	case l.Format > directoryFormat:
-		return fmt.Errorf("it has the newer format %d, and this build reads format %d; upgrade kkv", l.Format, directoryFormat)
-	case err != nil:
-		return fmt.Errorf("%s is damaged: %w", labelFile, err)
-	case l.Format < 1 || l.WWN == "":
-		return fmt.Errorf("%s is damaged: it lacks the format or the world wide name", labelFile)
-	case l.Engine != pebbleEngine:
-		return fmt.Errorf("it uses the unknown engine %q", l.Engine)
+	l := &d.label
+	l.Format, l.Engine, l.WWN = directoryFormat, cmp.Or(s.Engine, l.Engine, PebbleEngine), cmp.Or(l.WWN, newWWN())
+	return d.saveLabel()
+}
+
+func (d *directory) markReady() error {
+	if d.label.Ready {
+		return nil
 	}
-	return nil
+	d.label.Ready = true
+	return d.saveLabel()
 }
 
 func newWWN() string {
@@ -132,33 +149,6 @@ func (d *directory) saveLabel() error {
 		return err
 	}
 	return d.writeFile(d.join(labelFile), append(data, '\n'))
-}
-
-func (d *directory) openEngine(cfg Config) (engine.Engine, error) {
-	path := d.join(dataDir)
-	if !d.label.Ready {
-		if err := d.makeDir(path); err != nil {
-			return nil, err
-		}
-	} else if _, err := d.fs.Stat(path); err != nil {
-		return nil, fmt.Errorf("its data is missing; empty the directory to start a new drive: %w", err)
-	}
-	db, err := pebbledb.Open(pebbledb.Options{Dir: path, Create: !d.label.Ready, Memory: cfg.Memory / 5 * engineFifths, FS: d.fs, Logger: cfg.Logger})
-	if err != nil {
-		return nil, err
-	}
-	if !d.label.Ready {
-		d.label.Ready = true
-		if err := d.saveLabel(); err != nil {
-			return nil, errors.Join(err, db.Close())
-		}
-	}
-	return db, nil
-}
-
-func (d *directory) openFiles() (*blob.Dir, error) {
-	path := d.join(valuesDir)
-	return blob.Open(d.fs, path), d.makeDir(path)
 }
 
 // makeDir durably makes a private directory and any missing parents.

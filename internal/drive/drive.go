@@ -49,6 +49,7 @@ type Config struct {
 	Capacity  int64 // in bytes; 0 means what the file system has
 	Memory    int64 // what it should stay within, in bytes; 0 means 256 MiB
 	Standard  bool  // offer no extensions
+	Storage   Storage
 	// TLSCert and TLSKey name PEM files. Without them the drive signs its own
 	// certificate and keeps it in Dir.
 	TLSCert, TLSKey string
@@ -102,6 +103,7 @@ type Drive struct {
 	cfg           Config
 	dir           *directory
 	store         *store.Store
+	medium        medium
 	plain, secure net.Listener // the same one, if there is a keyring
 	keyring       *pki.Keyring
 	tls           *tls.Config
@@ -146,6 +148,7 @@ func Open(cfg Config) (*Drive, error) {
 		return nil, errors.Join(err, d.Close())
 	}
 	d.journal.add("started")
+	d.watchRemote()
 	if d.keyring == nil {
 		d.serving.Go(func() { d.accept(d.plain, false) })
 	}
@@ -169,24 +172,6 @@ func (d *Drive) start() (err error) {
 		return fmt.Errorf("drive TLS certificate: %w", err)
 	}
 	return nil
-}
-
-func (d *Drive) openStorage() (err error) {
-	if d.dir, err = openDirectory(d.cfg.fs, d.cfg.Dir); err != nil {
-		return err
-	}
-	engine, err := d.dir.openEngine(d.cfg)
-	if err != nil {
-		return err
-	}
-	large, err := d.dir.openFiles()
-	if err == nil {
-		d.store, err = store.Open(d.statistics.disk.watch(engine), large, d.cfg.Capacity, d.cfg.Memory/cacheShare, d.cfg.Logger)
-	}
-	if err != nil {
-		return errors.Join(err, engine.Close())
-	}
-	return d.loadSettings()
 }
 
 // Addr returns the address of the plain port.

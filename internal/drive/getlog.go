@@ -15,7 +15,6 @@ import (
 
 const (
 	vendor          = "Kinetic KV"
-	model           = "Software drive"
 	protocolVersion = "3.1.0"
 
 	maxJournalLines = 100
@@ -52,7 +51,7 @@ func (d *Drive) configuration() *kinetic.Configuration {
 	}
 	c := &kinetic.Configuration{
 		Vendor:          vendor,
-		Model:           model,
+		Model:           d.Traits().Model(),
 		SerialNumber:    []byte(d.WWN()),
 		WorldWideName:   []byte(d.WWN()),
 		Version:         buildVersion(),

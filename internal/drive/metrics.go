@@ -73,9 +73,11 @@ func (d *Drive) Metrics() Metrics {
 // yet enrolled is ready.
 func (d *Drive) Ready() error {
 	disk := d.statistics.disk
-	switch failure, stalled := disk.failure.Load(), disk.stalled(); {
+	switch fault, failure, stalled := d.medium.fault.Load(), disk.failure.Load(), disk.stalled(); {
 	case d.ctx.Err() != nil:
 		return errors.New("it has stopped")
+	case fault != nil:
+		return fmt.Errorf("its engine is out of use: %w", *fault)
 	case failure != nil:
 		return fmt.Errorf("it takes no writes until it is restarted: %w", *failure)
 	case stalled > hungCommit:

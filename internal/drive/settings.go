@@ -33,7 +33,8 @@ func factorySettings() settings {
 	}}}
 }
 
-func (d *Drive) loadSettings() error {
+// readSettings publishes what is stored. mayLock leaves the drive locked if it has a lock PIN.
+func (d *Drive) readSettings(mayLock bool) error {
 	encoded, err := d.store.Settings()
 	if err != nil {
 		return fmt.Errorf("read settings: %w", err)
@@ -49,7 +50,7 @@ func (d *Drive) loadSettings() error {
 	if s.Format != settingsFormat {
 		return fmt.Errorf("its settings have format %d, and this build reads format %d", s.Format, settingsFormat)
 	}
-	s.locked = s.LockPIN != nil // as a hardware drive is after losing power
+	s.locked = mayLock && s.LockPIN != nil
 	d.publish(s)
 	return nil
 }

@@ -75,3 +75,6 @@ type Space struct {
 	// Headroom is the part of Free that the engine needs for its own upkeep.
 	Headroom int64
 }
+
+// Unbounded is the Space of an engine that leaves the limit to the drive's capacity.
+var Unbounded = Space{Free: 1 << 62}

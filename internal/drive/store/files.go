@@ -39,16 +39,21 @@ var (
 
 // files is guarded by Store.commitMu, but for dir, due and reaping.
 type files struct {
-	dir         *blob.Dir
-	first, next blob.ID // the numbers in use lie in [first, next)
-	buried      int     // graves that may not be durable yet
+	dir         *blob.Dir // nil if every value lives in the engine
+	first, next blob.ID   // the numbers in use lie in [first, next)
+	buried      int       // graves that may not be durable yet
 	due         chan struct{}
 	reaping     sync.Mutex
 }
 
+// takes reports whether a value gets a file.
+func (f *files) takes(value []byte) bool { return len(value) >= minFiled && f.dir != nil }
+
 func (s *Store) openFiles(dir *blob.Dir) error {
 	f := &s.files
-	f.dir, f.due = dir, make(chan struct{}, 1)
+	if f.dir, f.due = dir, make(chan struct{}, 1); dir == nil {
+		return nil
+	}
 	encoded, err := s.read(filesKey)
 	if err == nil && encoded != nil {
 		f.first, f.next, err = parseNumbers(encoded)
@@ -74,6 +79,9 @@ func (s *Store) writeFiles(values [][]byte) error {
 
 // readFile returns the value of a header that names a file.
 func (s *Store) readFile(key []byte, h *header) ([]byte, error) {
+	if s.files.dir == nil {
+		return nil, errBadHeader
+	}
 	value, err := s.files.dir.Read(h.file.id, h.valueSize)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) && s.replaced(key, h):
@@ -119,7 +127,7 @@ func (f *files) wake() {
 func (s *Store) removeStrays() error {
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
-	if s.failure != nil {
+	if s.failure != nil || s.files.dir == nil {
 		return nil // the last commit may have moved the numbers
 	}
 	return s.files.dir.Keep(s.files.first, s.files.next)
@@ -143,7 +151,7 @@ func (s *Store) reapLoop() {
 func (s *Store) reap() error {
 	s.files.reaping.Lock()
 	defer s.files.reaping.Unlock()
-	for s.ctx.Err() == nil {
+	for s.ctx.Err() == nil && s.files.dir != nil {
 		ids, next, err := s.graves()
 		if err == nil && len(ids) > 0 {
 			err = s.files.dir.Remove(ids, next)

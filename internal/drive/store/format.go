@@ -15,6 +15,7 @@ const (
 	kindFiles    = 'f' // filesFormat, then the first file number in use and the next, 8 bytes each
 	kindGrave    = 'g' // + the number of a file to remove: filesFormat
 	kindHeader   = 'h' // + key: see header.encode
+	kindOwner    = 'o' // ownerFormat, then the drive's name: see Claim
 	kindSettings = 's' // the drive's settings, opaque here
 	kindUsage    = 'u' // usageFormat, then the bytes used, 8 bytes big-endian
 	kindValue    = 'v' // + key: a value longer than maxInline
@@ -27,6 +28,7 @@ const (
 	filesFormat = 1
 	fileRefSize = 8 + 4
 	usageFormat = 1
+	ownerFormat = 1
 	// maxInline is the longest value kept in its header. It is part of
 	// headerFormat.
 	maxInline = 2048
@@ -38,6 +40,7 @@ const Overhead = 32
 var (
 	settingsKey = []byte{kindSettings}
 	filesKey    = []byte{kindFiles}
+	ownerKey    = []byte{kindOwner}
 	usageKey    = []byte{kindUsage}
 )
 

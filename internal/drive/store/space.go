@@ -112,7 +112,7 @@ func (s *Store) checkMedium(n need, size int64) error {
 		floor /= 2
 	}
 	if m.space.Free-m.written-size < floor {
-		return fmt.Errorf("%w: the file system has only %d bytes free", ErrNoSpace, m.space.Free)
+		return fmt.Errorf("%w: the medium has only %d bytes free", ErrNoSpace, m.space.Free)
 	}
 	m.written += size
 	return nil

@@ -254,7 +254,7 @@ func (g *group) stage(w *Write) demand {
 		after := slot{changed: true}
 		if !m.Delete {
 			after.header, after.exists = headerOf(&m.Record), true
-			if after.filed = len(m.Value) >= minFiled; after.filed {
+			if after.filed = g.store.files.takes(m.Value); after.filed {
 				after.file = fileRef{file, crc32.Checksum(m.Value, castagnoli)}
 				file++
 			}
