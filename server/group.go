@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,6 +35,8 @@ const (
 type group struct {
 	*machine
 	raft    *raft.Raft
+	self    raft.ServerID
+	witness *witness
 	lineage uint64
 
 	// seating orders changes to the roster and to Raft's list of servers.
@@ -105,9 +106,9 @@ func (s *Server) startGroup(found bool) (*group, error) {
 		alone := raft.Configuration{Servers: []raft.Server{{ID: conf.LocalID, Address: transport.LocalAddr()}}}
 		err = raft.BootstrapCluster(conf, s.disk, s.disk, s.storage.snapshots, transport, alone)
 	}
-	g := &group{machine: s.machine, lineage: lineage, missed: map[raft.ServerID]bool{}}
+	g := &group{machine: s.machine, self: conf.LocalID, witness: newWitness(transport), lineage: lineage, missed: map[raft.ServerID]bool{}}
 	if err == nil {
-		g.raft, err = raft.NewRaft(conf, s.machine, s.disk, s.disk, s.storage.snapshots, transport)
+		g.raft, err = raft.NewRaft(conf, s.machine, s.disk, s.disk, s.storage.snapshots, g.witness)
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("starting Raft: %w", err), transport.Close())
@@ -157,27 +158,13 @@ func (g *group) Commit(ctx context.Context, cmd fsm.Command) (*fsm.State, error)
 	}
 	future := g.raft.Apply(data, commitTimeout)
 	switch err := await(ctx, future); {
-	case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrEnqueueTimeout):
+	case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrEnqueueTimeout), errors.Is(err, raft.ErrLeadershipTransferInProgress):
 		return nil, rpc.Errorf(rpc.CodeUnavailable, "committing: %v", err)
 	case err != nil:
 		return nil, rpc.Errorf(rpc.CodeOutcomeUnknown, "committing: %v", err)
 	}
 	result := future.Response().(applied)
 	return result.state, result.err
-}
-
-// confirm returns once it is certain that this node led when it was called.
-func (g *group) confirm(ctx context.Context) error {
-	var future raft.Future
-	if members := g.members(); slices.ContainsFunc(members, func(m raft.Server) bool { return m.Suffrage != raft.Voter }) {
-		future = g.raft.Barrier(commitTimeout) // VerifyLeader would count the non-voters' replies
-	} else {
-		future = g.raft.VerifyLeader()
-	}
-	if err := await(ctx, future); err != nil {
-		return rpc.Errorf(rpc.CodeUnavailable, "this server may no longer lead: %v", err)
-	}
-	return nil
 }
 
 func (g *group) members() []raft.Server {
