@@ -93,21 +93,7 @@ func hasLog(dir string) bool {
 // replay returns the state after every entry that the directory has, committed or not.
 func (s *storage) replay() (state *fsm.State, last raft.Log, err error) {
 	m := newMachine(func(error) {})
-	saved, err := s.snapshots.List()
-	if err != nil {
-		return nil, last, err
-	}
-	for _, meta := range saved { // newest first
-		_, source, failure := s.snapshots.Open(meta.ID)
-		if failure == nil {
-			failure = errors.Join(m.Restore(source), source.Close())
-		}
-		if err = failure; err == nil {
-			last.Index, last.Term = meta.Index, meta.Term
-			break
-		}
-	}
-	if err != nil {
+	if last, _, err = s.restore(m); err != nil {
 		return nil, last, err
 	}
 	end, err := s.log.LastIndex()

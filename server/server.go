@@ -99,6 +99,9 @@ func (s *Server) open() (err error) {
 	if s.storage, err = openStorage(s.cfg, s.region.Name, s.log); err != nil {
 		return err
 	}
+	if err := s.storage.checkWhole(); err != nil {
+		return fmt.Errorf("data directory %s: %w", s.cfg.Dir, err)
+	}
 	listener, err := net.Listen("tcp", s.cfg.Listen)
 	if err != nil {
 		return fmt.Errorf("opening the server's port: %w", err)
