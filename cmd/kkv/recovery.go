@@ -106,22 +106,22 @@ A snapshot holds no values and no secret. To copy the data, see "kkv export".`,
 
 // snapshotJSON says what a snapshot file holds.
 type snapshotJSON struct {
-	File    string    `json:"file"`
-	Cluster string    `json:"cluster"`
-	Region  string    `json:"region"`
-	Taken   time.Time `json:"taken"`
-	Rows    int       `json:"rows"`
-	Drives  int       `json:"drives"`
-	Bytes   int       `json:"bytes"`
-	SHA256  string    `json:"sha256"`
+	File    string `json:"file"`
+	Cluster string `json:"cluster"`
+	Region  string `json:"region"`
+	Taken   int64  `json:"taken"`
+	Rows    int    `json:"rows"`
+	Drives  int    `json:"drives"`
+	Bytes   int    `json:"bytes"`
+	SHA256  string `json:"sha256"`
 }
 
 func (p *printer) showSnapshot(verb, path string, file snapshot.File) error {
 	sum, state := sha256.Sum256(file.Bytes), file.State
-	about := snapshotJSON{path, state.Cluster, state.Region, file.Taken.UTC(), len(state.Table.Rows()), len(state.Drives), len(file.Bytes), hex.EncodeToString(sum[:])}
+	about := snapshotJSON{path, state.Cluster, state.Region, file.Taken.Unix(), len(state.Table.Rows()), len(state.Drives), len(file.Bytes), hex.EncodeToString(sum[:])}
 	return p.result(about, func() {
 		p.linef("%s %s: region %s of cluster %s at %s, with %d rows and %d drives.",
-			verb, path, about.Region, about.Cluster, about.Taken.Format(time.RFC3339), about.Rows, about.Drives)
+			verb, path, about.Region, about.Cluster, file.Taken.UTC().Format(time.RFC3339), about.Rows, about.Drives)
 	})
 }
 
