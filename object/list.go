@@ -67,7 +67,7 @@ func (b *Bucket) List(ctx context.Context, o ListOptions) (page Page, err error)
 			page.Objects = append(page.Objects, r.info(name))
 		},
 	}
-	if err = l.run(ctx, b, root+clip(o.After)+"\x00"); err != nil {
+	if err = l.run(ctx, b, above(root+clip(o.After))); err != nil {
 		return Page{}, err
 	}
 	page.Prefixes, page.Next = l.prefixes, l.next
@@ -91,8 +91,15 @@ type lister struct {
 	next string
 }
 
-// run lists from the key start on.
-func (l *lister) run(ctx context.Context, b *Bucket, start string) error {
+// above selects the keys after one. It adds no byte to it, as it may be the longest
+// that the cluster takes.
+func above(key string) client.ScanOptions { return client.ScanOptions{After: []byte(key)} }
+
+// past selects the keys after all with a prefix.
+func past(prefix string) client.ScanOptions { return client.ScanOptions{Start: []byte(beyond(prefix))} }
+
+// run lists from the position start on.
+func (l *lister) run(ctx context.Context, b *Bucket, start client.ScanOptions) error {
 	room, err := pageSize(l.Limit)
 	if err == nil {
 		err = b.check(ctx)
@@ -101,13 +108,14 @@ func (l *lister) run(ctx context.Context, b *Bucket, start string) error {
 		return err
 	}
 	if common := l.common(clip(l.After)); common != "" {
-		start = beyond(l.key(common))
+		start = past(l.key(common))
 	}
 	// A scan reads its whole batch, and a common prefix wastes the rest. So batches start
 	// small after each, and double.
 	batch, last := 2, ""
 	for more := true; more; {
-		o := client.ScanOptions{Prefix: []byte(l.key(l.Prefix)), Start: []byte(start), Limit: room + 1}
+		o := start
+		o.Prefix, o.Limit = []byte(l.key(l.Prefix)), room+1
 		if l.Delimiter != "" {
 			o.Limit, batch = min(o.Limit, batch), min(2*batch, maxPage)
 		}
@@ -120,7 +128,7 @@ func (l *lister) run(ctx context.Context, b *Bucket, start string) error {
 			if err != nil {
 				return err
 			}
-			if seen, start = seen+1, string(item.Key)+"\x00"; name == "" {
+			if seen, start = seen+1, above(string(item.Key)); name == "" {
 				continue
 			}
 			if room--; room < 0 {
@@ -128,7 +136,7 @@ func (l *lister) run(ctx context.Context, b *Bucket, start string) error {
 				return nil
 			}
 			if common = l.common(name); common != "" {
-				l.prefixes, last, start, batch = append(l.prefixes, common), common, beyond(l.key(common)), 2
+				l.prefixes, last, start, batch = append(l.prefixes, common), common, past(l.key(common)), 2
 				break
 			}
 			l.keep(name)

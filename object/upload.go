@@ -121,13 +121,13 @@ func (s *Store) endUpload(ctx context.Context, key string) error {
 // Uploads returns a page of uploads, by name and then id. With an afterID, the page begins
 // among those of the name o.After.
 func (b *Bucket) Uploads(ctx context.Context, o ListOptions, afterID string) (page UploadPage, err error) {
-	start := beyond(b.uploadsOf(clip(o.After)) + nameEnd)
+	start := past(b.uploadsOf(clip(o.After)) + nameEnd)
 	if afterID != "" && o.After != "" && len(o.After) <= MaxNameSize {
 		after, ok := parseID(afterID)
 		if !ok {
 			return page, fmt.Errorf("%w: %.64q is no upload's id", ErrInvalid, afterID)
 		}
-		start = b.uploadKey(o.After, after) + "\x00"
+		start = above(b.uploadKey(o.After, after))
 	}
 	var u Upload
 	l := lister{
