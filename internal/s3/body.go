@@ -163,16 +163,12 @@ func (b *body) finish(_ int64, etag string, a *object.Attributes) error {
 	return b.checkMD5(etag)
 }
 
-// openData opens the body of an object or a part, and reserves memory for it.
+// openData opens the body of an object or a part.
 func (c *call) openData(claim claim) (*body, error) {
 	if c.r.ContentLength == 0 && c.header("Content-Length") == "" {
 		return nil, fault.MissingContentLength.Errorf("The request needs a Content-Length.")
 	}
-	b, err := c.openBody(claim, maxBody, fault.EntityTooLarge)
-	if err != nil {
-		return nil, err
-	}
-	return b, c.reserveStream(b.most())
+	return c.openBody(claim, maxBody, fault.EntityTooLarge)
 }
 
 // readXML decodes the body, whose root must have this name.

@@ -25,7 +25,7 @@ import (
 // testLostData takes an object's chunks away, the last one first.
 func testLostData(r rig) {
 	r.do(200, "PUT /k", noise(2<<20))
-	table := r.gateway.kv.Table(object.DataTable)
+	table := r.gateway.kv.Table("kkv.parts")
 	var chunks []string
 	for item, err := range table.Scan(r.Context(), client.ScanOptions{KeysOnly: true}) {
 		r.check(err)
@@ -119,6 +119,7 @@ func testLimits(r rig) {
 	full.do("SlowDown", "PUT /k", noise(100_000))
 	full.do("SlowDown", "GET /held", nil)
 	full.do(200, "PUT /k", hello)
+	full.do("SlowDown", "PUT /k ?partNumber=1&uploadId="+field(full.do(200, "POST /k ?uploads", nil), "UploadId"), hello)
 	b.free.Release(b.size)
 	full.holds("held", noise(100_000))
 	full.awaitReserved(0)

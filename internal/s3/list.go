@@ -3,6 +3,7 @@ package s3
 import (
 	"cmp"
 	"encoding/base64"
+	"unicode/utf8"
 
 	"github.com/kinetickv/kinetickv/internal/s3/fault"
 	"github.com/kinetickv/kinetickv/internal/s3/sigv4"
@@ -45,6 +46,15 @@ func (l *listing) name(name string) text {
 		return text(sigv4.EscapePath(name))
 	}
 	return text(name)
+}
+
+// checkMarker refuses a page whose last name XML cannot carry. The client would send back
+// another, and so skip names or never finish.
+func (l *listing) checkMarker(next string) error {
+	if l.EncodingType == "" && !utf8.ValidString(next) {
+		return fault.InvalidArgument.Errorf("The page ends with the key %.80q, which is not UTF-8. List with encoding-type=url.", next)
+	}
+	return nil
 }
 
 func (l *listing) take(prefixes []string, next string) {
@@ -94,7 +104,7 @@ func (c *call) listPage(after string, owner *owner) (l objectListing, next strin
 
 func (c *call) listObjects() error {
 	l, next, err := c.listPage(c.query["marker"], c.bucketOwner())
-	if err != nil {
+	if err := cmp.Or(err, l.checkMarker(next)); err != nil {
 		return err
 	}
 	return c.reply("ListBucketResult", struct {
@@ -149,6 +159,9 @@ func (c *call) listUploads() error {
 		if page, err = c.bucket.Uploads(c.ctx, l.options, c.query["upload-id-marker"]); err != nil {
 			return err
 		}
+	}
+	if err := l.checkMarker(page.Next); err != nil {
+		return err
 	}
 	l.take(page.Prefixes, page.Next)
 	uploads := make([]listedUpload, len(page.Uploads))

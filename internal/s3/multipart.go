@@ -71,6 +71,9 @@ func (c *call) putPart() error {
 	if err != nil {
 		return err
 	}
+	if err := c.reserve(streamCost); err != nil { // a part of any size is read into a chunk
+		return err
+	}
 	part, err := c.bucket.PutPart(c.ctx, c.key, upload.ID, number, body, object.PutOptions{MD5: true, Finish: body.finish})
 	if err != nil {
 		return err

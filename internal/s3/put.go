@@ -27,6 +27,9 @@ func (c *call) putObject() error {
 	if err != nil {
 		return err
 	}
+	if err := c.reserveStream(body.most()); err != nil {
+		return err
+	}
 	info, err := c.bucket.Put(c.ctx, c.key, body, object.PutOptions{Attributes: attributes, If: condition, MD5: true, Finish: body.finish})
 	if err != nil {
 		return err

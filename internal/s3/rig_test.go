@@ -50,7 +50,7 @@ func TestGateway(t *testing.T) {
 		"conditions": testConditions, "one winner": testOneWinner, "tags": testTags, "copies": testCopies, "batches": testBatches,
 		"listings": testListings, "buckets": testBuckets, "multipart": testMultipart, "multipart checksums": testMultipartChecksums,
 		"uploads": testUploads, "not implemented": testNotImplemented, "rights": testRights, "revocation": testRevocation, "seal": testSeal,
-		"presigned": testPresigned, "stalls": testStalls, "limits": testLimits, "drain": testDrain, "monitor": testMonitor,
+		"markers": testMarkers, "presigned": testPresigned, "stalls": testStalls, "limits": testLimits, "drain": testDrain, "monitor": testMonitor,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
