@@ -14,7 +14,6 @@ func (f *fileSystem) commit(n *node, further func(*object.Attributes) error) err
 	if !n.isDirty() && further == nil {
 		return nil
 	}
-	n.stopWriteBack()
 	edit := object.Edit{Create: n.isImplied(), Amend: func(a *object.Attributes) error {
 		n.amend(a)
 		if further == nil {
@@ -35,13 +34,16 @@ func (f *fileSystem) commit(n *node, further func(*object.Attributes) error) err
 		}
 	}
 	info, err := f.bucket.Edit(f.ctx, n.name(), edit)
-	if errors.Is(err, object.ErrNotFound) {
+	n.stopWriteBack()
+	switch {
+	case err == nil:
+		f.settle(n, info)
+	case errors.Is(err, object.ErrNotFound):
 		return errReplaced
-	} else if err != nil {
-		return err
+	case !errors.Is(err, errReplaced) && !errors.Is(err, object.ErrNoBucket):
+		f.noteChange(n) // its writer may never call again
 	}
-	f.settle(n, info)
-	return nil
+	return err
 }
 
 // flush commits a file that anyone could open again.

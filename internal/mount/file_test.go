@@ -80,7 +80,7 @@ func testWriteBack(r rig) {
 
 // partBytes adds up the data of all objects.
 func (r rig) partBytes() (total int) {
-	for item, err := range r.client.Table(object.DataTable).Scan(r.Context(), client.ScanOptions{}) {
+	for item, err := range r.client.Table("kkv.parts").Scan(r.Context(), client.ScanOptions{}) {
 		must(r.T, err)
 		total += len(item.Value)
 	}
@@ -135,13 +135,31 @@ func testRivalWriters(r rig) {
 	r.equal(r.objects(""), "")
 }
 
+// testWriteBackAgain has the store come back while a file is open and idle.
+func testWriteBackAgain(r rig) {
+	k := r.mount()
+	k.fs.limits.age = time.Millisecond
+	use := func(bucket *object.Bucket) {
+		k.fs.tree.Lock()
+		defer k.fs.tree.Unlock()
+		k.fs.bucket = bucket
+	}
+	log := k.create("log")
+	cutOff, kv := r.withOwnClient()
+	must(r.T, kv.Close())
+	use(cutOff.bucket)
+	r.answers(syscall.EIO, log.write("line", 0).sync())
+	use(r.bucket)
+	testutil.Eventually(r, time.Minute, "the file is stored", func() error {
+		if r.stored("log") != "line" {
+			return errors.New("it is empty")
+		}
+		return nil
+	})
+}
+
 func testFailedWrite(r rig) {
-	kv := testutil.Client(r, r.cluster, "")
-	store, err := object.Open(r.Context(), kv, object.Options{ManualCollection: true})
-	must(r.T, err)
-	cutOff := r
-	cutOff.bucket, err = store.Bucket(r.Context(), r.bucket.Info().Name)
-	must(r.T, err)
+	cutOff, kv := r.withOwnClient()
 	k := cutOff.mount()
 	k.fs.limits.file = 1
 	closed, open := k.create("closed"), k.create("open")

@@ -38,7 +38,7 @@ type node struct {
 
 	opens     int
 	unlinked  bool        // if so and open, its path is in unlinkedFolder
-	writeBack *time.Timer // set from a change until its commit is tried
+	writeBack *time.Timer // set from a change until it is stored, or never can be
 
 	readerMu sync.Mutex // lets readers, who share the path's lock, open the reader
 	reader   *object.Reader

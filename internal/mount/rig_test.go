@@ -40,7 +40,7 @@ func TestFileSystem(t *testing.T) {
 		"model": testAgainstModel, "total-limit": testTotalLimit, "write-back": testWriteBack, "small-writes": testSmallWritesStaySmall,
 		"close-to-open": testCloseToOpen, "rival-writers": testRivalWriters, "failed-write": testFailedWrite, "append": testAppend,
 		"unlinked": testUnlinked, "abandoned": testAbandoned, "rename-under-load": testRenameUnderLoad, "folder-rename": testFolderRename,
-		"listing": testListing, "attributes": testAttributes, "refusals": testRefusals, "copy": testCopy,
+		"write-back-again": testWriteBackAgain, "listing": testListing, "attributes": testAttributes, "refusals": testRefusals, "copy": testCopy,
 	} {
 		t.Run(name, func(t *testing.T) {
 			bucket, err := store.CreateBucket(t.Context(), name, "")
@@ -48,6 +48,16 @@ func TestFileSystem(t *testing.T) {
 			test(rig{t, cluster, kv, bucket})
 		})
 	}
+}
+
+// withOwnClient reaches the bucket through a client that the test may close.
+func (r rig) withOwnClient() (rig, *client.Client) {
+	kv := testutil.Client(r, r.cluster, "")
+	store, err := object.Open(r.Context(), kv, object.Options{ManualCollection: true})
+	must(r.T, err)
+	r.bucket, err = store.Bucket(r.Context(), r.bucket.Info().Name)
+	must(r.T, err)
+	return r, kv
 }
 
 func (r rig) put(name, content string) {
