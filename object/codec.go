@@ -9,7 +9,7 @@ import (
 	"github.com/kinetickv/kinetickv/client"
 )
 
-// format is the first byte of every value in MetadataTable, and of every key in DataTable.
+// format is the first byte of every value in metadataTable, and of every key in dataTable.
 const format = 1
 
 // encoder builds a value out of varints, and strings that follow their length.
@@ -69,7 +69,7 @@ func newDecoder(item client.Item) *decoder {
 
 func (d *decoder) finish() error {
 	if d.bad || len(d.buf) > 0 {
-		return fmt.Errorf("%w: the record %q in table %s is not of format %d; a newer kkv may have written it", client.ErrCorrupt, d.key, MetadataTable, format)
+		return fmt.Errorf("%w: the record %q in table %s is not of format %d; a newer kkv may have written it", client.ErrCorrupt, d.key, metadataTable, format)
 	}
 	return nil
 }

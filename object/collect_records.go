@@ -61,7 +61,7 @@ func (p *pass) markRecord(ctx context.Context, item client.Item) error {
 // so if it is missing then, it is gone for good.
 func (p *pass) hasBucket(ctx context.Context, key []byte) (bool, error) {
 	if len(key) <= 1+idSize {
-		return false, fmt.Errorf("%w: table %s has the key %q, which names no bucket", client.ErrCorrupt, MetadataTable, key)
+		return false, fmt.Errorf("%w: table %s has the key %q, which names no bucket", client.ErrCorrupt, metadataTable, key)
 	}
 	bucket := id(key[1:])
 	if _, known := p.buckets[bucket]; !known {

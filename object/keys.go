@@ -11,7 +11,7 @@ import (
 	"github.com/kinetickv/kinetickv/client"
 )
 
-// The first byte of a key in MetadataTable says what follows it.
+// The first byte of a key in metadataTable says what follows it.
 const (
 	bucketKeys    = "b" // the bucket's name
 	collectorKey  = "c" // nothing
@@ -63,7 +63,7 @@ func splitPartKey(key []byte) (uploadKey string, number int) {
 	return uploadKeys + string(key[1:cut]), int(binary.BigEndian.Uint16(key[cut:]))
 }
 
-// chunk names a value in DataTable: the index-th chunkSize bytes of a blob.
+// chunk names a value in dataTable: the index-th chunkSize bytes of a blob.
 type chunk struct {
 	blob  id
 	index uint32
@@ -75,7 +75,7 @@ func (c chunk) key() string {
 
 func parseChunk(key []byte) (chunk, error) {
 	if len(key) != 1+idSize+4 || key[0] != format {
-		return chunk{}, fmt.Errorf("%w: table %s has the key %q, which is not of format %d", client.ErrCorrupt, DataTable, key, format)
+		return chunk{}, fmt.Errorf("%w: table %s has the key %q, which is not of format %d", client.ErrCorrupt, dataTable, key, format)
 	}
 	return chunk{id(key[1:]), binary.BigEndian.Uint32(key[1+idSize:])}, nil
 }

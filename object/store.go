@@ -4,7 +4,18 @@
 // An object is one record in an ordered table, and immutable chunks in a hashed one. The
 // chunks are written first and the record last, so every change to one object is atomic
 // and linearizable. A change that fails was not applied, unless its error is
-// client.ErrOutcomeUnknown.
+// [client.ErrOutcomeUnknown].
+//
+// [Open] returns a [Store], which makes and finds buckets. A [Bucket] streams objects in
+// with [Bucket.Put] and out with [Bucket.Open], changes them in place with [Bucket.Edit],
+// and takes multipart uploads from [Bucket.CreateUpload] on. A [Condition] makes a change
+// depend on what is there. The objects are those that "kkv s3" and "kkv mount" serve.
+//
+// Each request to the cluster ends with its context's deadline, or else after the client's
+// timeout, so a transfer of any size needs no deadline of its own.
+//
+// Deleting or replacing an object frees no space at once. Every open Store takes turns at
+// [Store.Collect], which finds the chunks that nothing uses.
 package object
 
 import (
@@ -20,14 +31,15 @@ import (
 	"github.com/kinetickv/kinetickv/client"
 )
 
-// The tables that Open creates. Nothing else may write to them.
+// The tables that Open creates.
 const (
-	MetadataTable = "kkv.objects"
-	DataTable     = "kkv.parts"
+	metadataTable = "kkv.objects"
+	dataTable     = "kkv.parts"
 )
 
 const (
-	// MaxNameSize is the most bytes in an object's name, which may be any bytes.
+	// MaxNameSize is the most bytes in an object's name, which may be any bytes. Names
+	// must also fit the cluster's key limit, less 17 bytes, or 37 for an upload.
 	MaxNameSize = 1024
 	// MaxSize is the most bytes in an object.
 	MaxSize = 5 << 40
@@ -94,13 +106,13 @@ type Store struct {
 	buckets map[string]leased
 }
 
-// Open returns the Store of c's cluster, and creates its tables if they are missing. ctx
-// bounds only that.
+// Open returns the Store of c's cluster, and creates the tables "kkv.objects" and
+// "kkv.parts" if they are missing. ctx bounds only that. Nothing else may write to them.
 func Open(ctx context.Context, c *client.Client, o Options) (*Store, error) {
-	if err := errors.Join(ensureTable(ctx, c, MetadataTable, false), ensureTable(ctx, c, DataTable, true)); err != nil {
+	if err := errors.Join(ensureTable(ctx, c, metadataTable, false), ensureTable(ctx, c, dataTable, true)); err != nil {
 		return nil, err
 	}
-	s := newStore(clientTable{c.Table(MetadataTable)}, clientTable{c.Table(DataTable)})
+	s := newStore(clientTable{c.Table(metadataTable)}, clientTable{c.Table(dataTable)})
 	if !o.ManualCollection {
 		background, cancel := context.WithCancel(context.Background())
 		var running sync.WaitGroup
