@@ -98,6 +98,9 @@ type Policy struct {
 	// JobRate limits each move to so many bytes a second: no limit. ScrubRate is the
 	// same for scrubs: 32 MiB.
 	JobRate, ScrubRate uint64
+	// VolatileCopies is how many of a range's copies may be on drives that are not
+	// durable: a "minority", or "any".
+	VolatileCopies string
 }
 
 // Check reports what is wrong with the policy.
@@ -116,6 +119,7 @@ func (p Policy) settings(fast bool) (jobs.Settings, error) {
 	}
 	s.DeadAfter, s.ScrubEvery = cmp.Or(p.DeadAfter, s.DeadAfter), cmp.Or(p.ScrubEvery, s.ScrubEvery)
 	s.PurgeAfter = cmp.Or(p.PurgeAfter, s.PurgeAfter)
+	s.VolatileMajority = p.VolatileCopies == "any"
 	var err error
 	s.Placement, err = placement.ParsePolicy(cmp.Or(p.Placement, string(placement.Optimal)))
 	switch {
@@ -123,6 +127,8 @@ func (p Policy) settings(fast bool) (jobs.Settings, error) {
 		return s, err
 	case p.Backup != "" && p.Backup != "immediate" && !s.Deferred:
 		return s, fmt.Errorf("backup %q is neither immediate nor deferred", p.Backup)
+	case p.VolatileCopies != "" && p.VolatileCopies != "minority" && !s.VolatileMajority:
+		return s, fmt.Errorf("volatile-copies %q is neither minority nor any", p.VolatileCopies)
 	case !(s.SplitAt >= 0.05 && s.SplitAt <= 0.9):
 		return s, fmt.Errorf("split-at is %v%%, and must be from 5%% to 90%%", 100*s.SplitAt)
 	case s.DeadAfter < time.Second || s.ScrubEvery < time.Second || s.PurgeAfter < time.Second:

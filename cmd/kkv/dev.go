@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -18,6 +19,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/config"
 	"github.com/kinetickv/kinetickv/internal/demo"
 	"github.com/kinetickv/kinetickv/internal/dev"
+	"github.com/kinetickv/kinetickv/internal/drive"
 	"github.com/kinetickv/kinetickv/internal/topology"
 )
 
@@ -44,6 +46,7 @@ Raft leader, waits for a recovery and a split, checks every byte, and exits.`,
 		Example: `  kkv dev
   kkv dev --s3 --drive-capacity 1GiB
   kkv dev --dir /tmp/five --regions 5 --processes
+  kkv dev --engine pebble,bolt,redis --redis-addr 127.0.0.1:6379
   kkv dev --demo ~/src/project`,
 		Args: arguments(0, 1),
 		RunE: d.run,
@@ -57,6 +60,9 @@ Raft leader, waits for a recovery and a split, checks every byte, and exits.`,
 	flags.IntVar(&d.opts.Ranges, "ranges", 0, "ranges that each region starts with (default: one for every six drives)")
 	flags.Var(&d.capacity, "drive-capacity", fmt.Sprintf("size of each drive (default %v)", config.Size(dev.DefaultCapacity)))
 	flags.BoolVar(&d.opts.Standard, "standard", false, "run the drives without extensions")
+	flags.StringSliceVar(&d.opts.Engines, "engine", nil, "the drives' `engines`, dealt to the regions in turn: "+strings.Join(drive.Engines, ", ")+" (default pebble)")
+	completeFlag(cmd, "engine", cobra.FixedCompletions(drive.Engines, cobra.ShellCompDirectiveNoFileComp))
+	addRedisFlags(cmd, &d.opts.Redis)
 	flags.BoolVar(&d.opts.Secure, "secure", false, "run with a CA, TLS on every port, and credentials")
 	flags.BoolVar(&d.opts.S3, "s3", false, "also run an S3 gateway, and write its endpoint and an access key to "+devS3File)
 	flags.BoolVar(&d.opts.Latency, "latency", false, "delay connections between regions, by 1 ms of round trip for every 100 km")
@@ -78,6 +84,9 @@ func (d *devCommand) run(cmd *cobra.Command, args []string) (err error) {
 		return err
 	}
 	d.opts.DriveCapacity, d.opts.NoJobRate = int64(d.capacity), d.policy.noJobRate()
+	for i, name := range d.opts.Engines {
+		d.opts.Engines[i] = strings.ToLower(strings.TrimSpace(name))
+	}
 	if err := d.opts.Check(); err != nil {
 		return usageError("%w", err)
 	}
@@ -139,6 +148,9 @@ func reportReady(ctx context.Context, w io.Writer, cluster *dev.Cluster, took ti
 	if first.TLS.CA != "" {
 		fmt.Fprintf(w, "  its CA is in %s, and its token in %s\n",
 			shellWord(filepath.Join(cluster.Dir(), topology.CAFile)), shellWord(filepath.Join(cluster.Dir(), topology.TokenFile)))
+	}
+	if cluster.InMemory() {
+		fmt.Fprintln(w, "  every drive is in memory, which implies --volatile-copies any: all data ends with this run")
 	}
 	if status, err := cluster.Status(ctx); err == nil && status.Unavailable > 0 {
 		for _, problem := range status.Problems {

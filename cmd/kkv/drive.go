@@ -54,6 +54,7 @@ cluster enrols it if the topology lists its address, or if it is told to --join.
 Without --tls-ca it listens only on loopback, unless it is told to be --insecure.`,
 		Example: `  kkv drive --config out/drives/us-east-d1/config.yaml
   kkv drive --dir /mnt/disk1 --listen 127.0.0.1:8123 --count 3 --capacity 1TiB,1TiB,2TiB
+  kkv drive --dir /srv/r1 --listen 127.0.0.1:8123 --engine redis --redis-addr 127.0.0.1:6379
   kkv drive --config out/drives/us-east-d7/config.yaml --dir /mnt/disk2 \
       --listen 10.0.1.22:8123 --join 10.0.1.11:7100 --region us-east`,
 		Args: arguments(0, 0),
@@ -62,7 +63,7 @@ Without --tls-ca it listens only on loopback, unless it is told to be --insecure
 	flags := cmd.Flags()
 	flags.StringVar(&d.cfg.Dir, "dir", "", "`directory` for the data, made if missing")
 	flags.StringVar(&d.cfg.Listen, "listen", "", "`address` to bind, as host:port")
-	flags.StringSliceVar(&d.capacities, "capacity", nil, "`size` of each drive, or a list with one for each (default: what the file system has)")
+	flags.StringSliceVar(&d.capacities, "capacity", nil, "`size` of each drive, or a list with one for each (default: what the medium has; in memory, --memory)")
 	flags.Var(&d.memory, "memory", "what each drive should stay within, caches included")
 	flags.BoolVar(&d.cfg.Standard, "standard", false, "offer standard Kinetic commands only, without extensions")
 	flags.StringVar(&d.cfg.TLSListen, "tls-listen", "", "without --tls-ca: `address` to bind for TLS, self-signed unless --tls-cert is given (default: port 8443 beside 8123, else any free port)")
@@ -71,6 +72,8 @@ Without --tls-ca it listens only on loopback, unless it is told to be --insecure
 	flags.StringVar(&d.region, "region", "", "with --join: the region to join")
 	flags.StringVar(&d.name, "name", "", "with --join: the drive's name; --count adds -1, -2 and so on (default: its address)")
 	flags.StringVar(&d.advertise, "advertise", "", "with --join: `address` at which others reach the drive (default: --listen)")
+	choiceFlag(cmd, &d.cfg.Storage.Engine, "engine", "", "where the records go (default: what --dir has, else pebble)", drive.Engines...)
+	addRedisFlags(cmd, &d.cfg.Storage.Redis)
 	config.MarkPath(flags, "dir")
 	d.role.add(cmd)
 	return cmd
@@ -93,7 +96,7 @@ func (d *driveCommand) run(cmd *cobra.Command, _ []string) (err error) {
 	if err != nil {
 		return err
 	}
-	heap.Hold(int64(d.memory) * int64(d.count))
+	heap.Hold(memoryBudget(plan))
 	var drives []*drive.Drive
 	defer func() { err = errors.Join(err, closeDrives(drives)) }()
 	for _, logical := range plan {
@@ -115,7 +118,7 @@ func (d *driveCommand) run(cmd *cobra.Command, _ []string) (err error) {
 		if !d.role.secure() {
 			how = "with TLS on " + opened.TLSAddr()
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "serving on %s: drive %s, %s%s\n", opened.Addr(), opened.WWN(), how, d.role.servingHTTP())
+		fmt.Fprintf(cmd.OutOrStdout(), "serving on %s: drive %s, %s, %s%s\n", opened.Addr(), opened.WWN(), describeEngine(opened), how, d.role.servingHTTP())
 	}
 	d.announce(cmd.Context(), login, plan, drives)
 	<-cmd.Context().Done()
@@ -179,7 +182,7 @@ func (d *driveCommand) plan() ([]logicalDrive, error) {
 		return nil, fmt.Errorf("--count is %d, and must be from 1 to %d", d.count, maxLogicalDrives)
 	case len(d.capacities) > 1 && len(d.capacities) != d.count:
 		return nil, fmt.Errorf("--capacity lists %d sizes, but --count is %d", len(d.capacities), d.count)
-	case len(d.capacities) == 0 && d.count > 1:
+	case len(d.capacities) == 0 && d.count > 1 && d.cfg.Storage.Engine != drive.MemoryEngine:
 		return nil, errors.New("--count needs --capacity, or each drive would claim the whole file system")
 	case d.role.secure() && d.cfg.TLSListen != "":
 		return nil, errors.New("with --tls-ca, --listen itself speaks TLS, and there is no --tls-listen")
@@ -191,7 +194,7 @@ func (d *driveCommand) plan() ([]logicalDrive, error) {
 			return nil, err
 		}
 	}
-	return plan, d.checkJoin(plan)
+	return plan, cmp.Or(d.cfg.Storage.Check(), d.checkJoin(plan))
 }
 
 // logical describes the i-th drive, from 0.

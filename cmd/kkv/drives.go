@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -15,6 +16,13 @@ import (
 // withDriveAdmin adds the operator's commands to the one that runs a drive.
 func withDriveAdmin(cmd *cobra.Command) *cobra.Command {
 	cmd.AddCommand(newDriveListCommand(), newDriveAddCommand(), newDriveDrainCommand())
+	return cmd
+}
+
+// newDrivesCommand is "drive list" by a shorter name.
+func newDrivesCommand() *cobra.Command {
+	cmd := newDriveListCommand()
+	cmd.Use, cmd.Aliases, cmd.Example = "drives", nil, strings.ReplaceAll(cmd.Example, "drive list", "drives")
 	return cmd
 }
 
@@ -52,14 +60,24 @@ func drivesOf(status api.StatusResult) (drives []api.DriveInfo, silent string) {
 }
 
 func (p *printer) printDrives(drives ...api.DriveInfo) {
-	table := show.NewTable(p.out, "DRIVE", "REGION", "ADDRESS", "USE", "HEALTH", "USED", "NOTE")
+	table := show.NewTable(p.out, "DRIVE", "REGION", "ADDRESS", "ENGINE", "DURABLE", "USE", "HEALTH", "USED", "NOTE")
 	for _, d := range drives {
 		if d.Draining {
 			d.Use += ", draining"
 		}
-		table.Row(d.Name, d.Region, d.Addr, d.Use, d.Health, show.Usage(d.Used, d.Capacity), d.Error)
+		table.Row(d.Name, d.Region, d.Addr, cmp.Or(d.Engine, "-"), durability(d), d.Use, d.Health, show.Usage(d.Used, d.Capacity), d.Error)
 	}
 	table.Flush()
+}
+
+func durability(d api.DriveInfo) string {
+	switch {
+	case d.Use == "pending":
+		return "-"
+	case d.Durable:
+		return "yes"
+	}
+	return "no"
 }
 
 func newDriveAddCommand() *cobra.Command {

@@ -22,6 +22,7 @@ import (
 type policyFlags struct {
 	flags                 *pflag.FlagSet
 	backup, placement     string
+	volatileCopies        string
 	splitAt               config.Percent
 	deadAfter, scrubEvery config.Duration
 	purgeAfter            config.Duration
@@ -38,7 +39,8 @@ func addPolicyFlags(cmd *cobra.Command) *policyFlags {
 	p.flags.Var(&p.purgeAfter, "purge-after", "how long tombstones are kept (default 1h; in dev 10s)")
 	p.flags.Var(&p.jobRate, "job-rate", "bytes a second that each move may copy (default 0: no limit)")
 	p.flags.Var(&p.scrubRate, "scrub-rate", "bytes a second that a scrub may read (default 32MiB)")
-	p.backup, p.placement = "", "" // unless given, init and dev keep what the cluster has
+	choiceFlag(cmd, &p.volatileCopies, "volatile-copies", "", "how many of a range's copies may be on drives that are not durable", "minority", "any")
+	p.backup, p.placement, p.volatileCopies = "", "", "" // unless given, init and dev keep what the cluster has
 	return p
 }
 
@@ -46,7 +48,7 @@ func (p *policyFlags) policy() (server.Policy, error) {
 	policy := server.Policy{
 		Backup: p.backup, Placement: p.placement, SplitAt: float64(p.splitAt), JobRate: uint64(p.jobRate),
 		DeadAfter: time.Duration(p.deadAfter), ScrubEvery: time.Duration(p.scrubEvery), ScrubRate: uint64(p.scrubRate),
-		PurgeAfter: time.Duration(p.purgeAfter),
+		PurgeAfter: time.Duration(p.purgeAfter), VolatileCopies: p.volatileCopies,
 	}
 	if err := policy.Check(); err != nil {
 		return policy, usageError("%w", err)

@@ -76,7 +76,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 condition failed,
 	addGroup(root, "Read and write:", newPutCommand(), newGetCommand(), newDelCommand(), newScanCommand(), newTableCommand(),
 		newExportCommand(), newImportCommand())
 	addGroup(root, "Store objects:", newBucketCommand(), newObjectCommand(), newS3Command(), newMountCommand())
-	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newRegionCommand(),
+	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newDrivesCommand(), newRegionCommand(),
 		newHealthCommand(), newCredentialCommand(), newCertCommand(), newSnapshotCommand())
 	root.AddCommand(newBenchCommand(), newDrillCommand(), newSimCommand(), newVersionCommand())
 	return root

@@ -77,6 +77,9 @@ func (c *Cluster) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := l.takeRedis(c.opts.Redis); err != nil {
+		return err
+	}
 	l.proxied, l.host = c.opts.Proxied, c.opts.Host
 	if c.opts.Latency {
 		l.latencyFile = filepath.Join(c.opts.Dir, latencyFile)
@@ -87,6 +90,12 @@ func (c *Cluster) start(ctx context.Context) error {
 	fresh := c.plan == nil
 	if err := patiently(func() error { return l.reclaim(c.ports) }); err != nil {
 		return fmt.Errorf("the cluster in %s needs its ports back: %w", c.opts.Dir, err)
+	}
+	if l.inMemory() {
+		fresh, c.opts.Policy.VolatileCopies = true, cmp.Or(c.opts.Policy.VolatileCopies, "any")
+		if err := l.forget(c.opts.Dir); err != nil {
+			return err
+		}
 	}
 	if err := l.placeGateway(c.ports, c.opts.S3); err != nil {
 		return err

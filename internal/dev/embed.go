@@ -39,7 +39,7 @@ func embed(m *member, l layout, plan *topology.Cluster, logFile io.Writer) (*run
 	}
 	d, err := drive.Open(drive.Config{
 		Dir: m.info.Dir, Listen: m.info.Addr, Capacity: l.Capacity, Memory: driveMemory, Standard: l.Standard, Logger: log,
-		TLSCA: files.CA, TLSCert: files.Cert, TLSKey: files.Key, Latency: wan.File(l.latencyFile),
+		TLSCA: files.CA, TLSCert: files.Cert, TLSKey: files.Key, Latency: wan.File(l.latencyFile), Storage: l.storage(m.seat.Region),
 	})
 	if err != nil {
 		return nil, err

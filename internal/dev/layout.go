@@ -10,8 +10,10 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/kinetickv/kinetickv/internal/config"
+	"github.com/kinetickv/kinetickv/internal/drive"
 	"github.com/kinetickv/kinetickv/internal/topology"
 )
 
@@ -33,6 +35,9 @@ type layout struct {
 	Standard bool   `yaml:"standard"`
 	Secure   bool   `yaml:"secure,omitempty"`
 	Seats    []seat `yaml:"members"` // in the order in which they got their ports
+
+	Engines []string    `yaml:"engines,omitempty"`
+	Redis   drive.Redis `yaml:"redis,omitempty"`
 
 	Gateway *gatewayPorts `yaml:"s3,omitempty"`
 
@@ -84,7 +89,7 @@ func readLayout(o Options) (layout, error) {
 		return layout{
 			Format: layoutFormat, Regions: cmp.Or(o.Regions, DefaultRegions), Nodes: cmp.Or(o.Nodes, DefaultNodes),
 			Drives: cmp.Or(o.Drives, DefaultDrives), Ranges: o.Ranges,
-			Capacity: cmp.Or(o.DriveCapacity, DefaultCapacity), Standard: o.Standard, Secure: o.Secure,
+			Capacity: cmp.Or(o.DriveCapacity, DefaultCapacity), Standard: o.Standard, Secure: o.Secure, Engines: o.Engines,
 		}, nil
 	}
 	var l layout
@@ -96,7 +101,7 @@ func readLayout(o Options) (layout, error) {
 	}
 	err := cmp.Or(same("regions", l.Regions, o.Regions), same("nodes", l.Nodes, o.Nodes), same("drives", l.Drives, o.Drives),
 		same("ranges", l.Ranges, o.Ranges), same("drive-capacity", size(l.Capacity), size(o.DriveCapacity)), same("standard", l.Standard, o.Standard),
-		same("secure", l.Secure, o.Secure))
+		same("secure", l.Secure, o.Secure), same("engine", cmp.Or(strings.Join(l.Engines, ","), drive.PebbleEngine), strings.Join(o.Engines, ",")))
 	if err != nil {
 		return l, ShapeError{fmt.Errorf("the cluster in %s %w; leave the flag out, or use another --dir", o.Dir, err)}
 	}

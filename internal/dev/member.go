@@ -131,6 +131,7 @@ func (c *Cluster) argv(m *member) []string {
 		return argv
 	}
 	argv = append(argv, "--listen", m.seat.addr(cmp.Or(m.seat.Listen, m.seat.Port)), "--capacity", size(c.layout.Capacity), "--memory", size(driveMemory))
+	argv = append(argv, storageFlags(c.layout.storage(m.seat.Region))...)
 	if c.layout.Standard {
 		argv = append(argv, "--standard")
 	}

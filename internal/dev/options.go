@@ -7,7 +7,10 @@ import (
 	"log/slog"
 	"os/exec"
 	"path/filepath"
+	"slices"
+	"strings"
 
+	"github.com/kinetickv/kinetickv/internal/drive"
 	"github.com/kinetickv/kinetickv/server"
 )
 
@@ -35,6 +38,10 @@ type Options struct {
 	DriveCapacity                  int64
 	// Standard drives offer no extensions.
 	Standard bool
+	// Engines are dealt to the regions in turn. None means Pebble. See also Cluster.InMemory.
+	Engines []string
+	// Redis is the one server of all drives with that engine. It may change from run to run.
+	Redis drive.Redis
 	// Secure runs the production set-up: a CA, TLS on every port, and credentials.
 	Secure bool
 	// S3 sets ports aside for a gateway, in this run and all later ones: see GatewayAddrs.
@@ -73,6 +80,11 @@ func (o Options) Check() error {
 		return errors.New("proxied members take their delays from the proxies")
 	case o.DriveCapacity != 0 && o.DriveCapacity < minCapacity:
 		return fmt.Errorf("drive-capacity must be at least %s", size(minCapacity))
+	}
+	for _, name := range o.Engines {
+		if !slices.Contains(drive.Engines, name) {
+			return fmt.Errorf("the engine %q is not one of %s", name, strings.Join(drive.Engines, ", "))
+		}
 	}
 	return cmp.Or(within("regions", o.Regions, len(cities)), within("nodes", o.Nodes, maxNodes),
 		within("drives", o.Drives, maxDrives), within("ranges", o.Ranges, maxDrives), o.Policy.Check())

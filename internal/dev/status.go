@@ -1,6 +1,7 @@
 package dev
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,8 @@ const (
 	// damagedAfter is when a restart stops waiting for ranges that have lost their
 	// majority. The cluster must come up for anyone to repair it.
 	damagedAfter = 20 * time.Second
+	// stuckAfter is long enough for the leaders to have heard of each other's drives.
+	stuckAfter = 2 * time.Second
 )
 
 // Status asks whichever server answers for the state of the cluster.
@@ -43,7 +46,16 @@ func call[R any](ctx context.Context, c *Cluster, method api.Method[api.Header, 
 
 func (c *Cluster) awaitReady(ctx context.Context, members []*member, fresh bool) error {
 	began := time.Now()
-	return c.await(ctx, members, func(s api.StatusResult) bool {
+	var stuck error
+	hopeful := began
+	err := c.await(ctx, members, func(s api.StatusResult) bool {
+		if !c.unplaceable(s) {
+			hopeful = time.Now()
+		} else if time.Since(hopeful) > stuckAfter {
+			stuck = ShapeError{errors.New("with these engines most copies of a range would be volatile; allow that with --volatile-copies any, " +
+				"or use durable engines (Redis is one with appendonly yes and appendfsync always)")}
+			return true
+		}
 		formed := len(s.Regions) >= len(c.plan.Regions) && !slices.ContainsFunc(s.Regions, leaderless)
 		serves := formed && s.Ranges >= c.layout.Regions*c.layout.Ranges && s.Unavailable == 0
 		switch {
@@ -54,6 +66,18 @@ func (c *Cluster) awaitReady(ctx context.Context, members []*member, fresh bool)
 		}
 		return serves && !slices.ContainsFunc(s.Regions, func(r api.RegionInfo) bool { return !enrolled(r, c.layout.Drives) })
 	})
+	return cmp.Or(err, stuck)
+}
+
+// unplaceable reports whether a first range waits for a durable drive, though all are enrolled.
+func (c *Cluster) unplaceable(s api.StatusResult) bool {
+	unsettled := func(r api.RegionInfo) bool {
+		return !enrolled(r, c.layout.Drives) || slices.ContainsFunc(r.Drives, func(d api.DriveInfo) bool { return d.Use != "spare" && d.Use != "holding" })
+	}
+	waits := func(problem string) bool {
+		return strings.Contains(problem, "needs a durable spare") && strings.Contains(problem, fmt.Sprintf("a %s job", fsm.Place))
+	}
+	return slices.ContainsFunc(s.Problems, waits) && s.Jobs == 0 && !slices.ContainsFunc(s.Regions, unsettled)
 }
 
 func (c *Cluster) awaitRegion(ctx context.Context, members []*member, name string) error {

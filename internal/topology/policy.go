@@ -18,6 +18,8 @@ type Policy struct {
 	PurgeAfter time.Duration `yaml:"purge-after,omitempty"`
 	JobRate    uint64        `yaml:"job-rate,omitempty"`
 	ScrubRate  uint64        `yaml:"scrub-rate,omitempty"`
+
+	VolatileCopies string `yaml:"volatile-copies,omitempty"`
 }
 
 // or fills in what p leaves unset.
@@ -27,6 +29,7 @@ func (p Policy) or(old Policy) Policy {
 		DeadAfter: cmp.Or(p.DeadAfter, old.DeadAfter), Placement: cmp.Or(p.Placement, old.Placement),
 		ScrubEvery: cmp.Or(p.ScrubEvery, old.ScrubEvery), PurgeAfter: cmp.Or(p.PurgeAfter, old.PurgeAfter),
 		JobRate: cmp.Or(p.JobRate, old.JobRate), ScrubRate: cmp.Or(p.ScrubRate, old.ScrubRate),
+		VolatileCopies: cmp.Or(p.VolatileCopies, old.VolatileCopies),
 	}
 }
 
@@ -45,5 +48,6 @@ func (p Policy) spell() map[string]string {
 		"backup": p.Backup, "split-at": config.Percent(p.SplitAt).String(),
 		"dead-after": config.Duration(p.DeadAfter).String(), "placement": p.Placement, "scrub-every": config.Duration(p.ScrubEvery).String(),
 		"purge-after": config.Duration(p.PurgeAfter).String(), "job-rate": config.Size(p.JobRate).String(), "scrub-rate": config.Size(p.ScrubRate).String(),
+		"volatile-copies": p.VolatileCopies,
 	}
 }
