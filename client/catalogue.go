@@ -38,6 +38,9 @@ type tableEntry struct {
 	Creator uint64 `msgpack:"creator,omitempty"`
 	// Dropping keeps the name taken until no client can still write to this id.
 	Dropping bool `msgpack:"dropping,omitempty"`
+	replica.Rules
+	// Switched is the generation that last set Next.
+	Switched uint64 `msgpack:"switched,omitempty"`
 }
 
 func firstCatalogue() *catalogue {
@@ -69,6 +72,8 @@ func (t *tableEntry) userKey(routing rangetable.Key) []byte {
 	return []byte(routing)
 }
 
+func unreadable(t *tableEntry) bool { return t == nil || !t.Mode.Known() || !t.Next.Known() }
+
 func noTable(name string) error { return fmt.Errorf("%w: %q", ErrNoTable, name) }
 
 func (c *Client) resolve(ctx context.Context, name string) (*tableEntry, error) {
@@ -91,7 +96,7 @@ func (c *Client) readCatalogue(ctx context.Context) (*catalogue, replica.Conditi
 		return nil, replica.Condition{}, err
 	}
 	op, store := c.begin(ctx, nil)
-	entry, err := store.Read(ctx, catalogueKey)
+	entry, err := store.Read(ctx, catalogueKey, replica.Strong)
 	if err != nil {
 		return nil, replica.Condition{}, fmt.Errorf("reading the table catalogue: %w", err)
 	}
@@ -103,7 +108,7 @@ func (c *Client) readCatalogue(ctx context.Context) (*catalogue, replica.Conditi
 		return firstCatalogue(), replica.Condition{}, nil
 	}
 	latest := new(catalogue)
-	if err := rpc.Unmarshal(entry.Value, latest); err != nil || latest.Format != catalogueFormat || slices.Contains(latest.Tables, nil) {
+	if err := rpc.Unmarshal(entry.Value, latest); err != nil || latest.Format != catalogueFormat || slices.ContainsFunc(latest.Tables, unreadable) {
 		return nil, replica.Condition{}, because(fmt.Errorf("%w: the table catalogue is in format %d", replica.ErrFormat, latest.Format), err)
 	}
 	c.cacheCatalogue(latest)

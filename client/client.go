@@ -2,8 +2,8 @@
 // which drives hold a key, caches the answer, and reads and writes the drives
 // itself, so it keeps working while the servers are down.
 //
-// Every key is linearizable unless a read asks for Nearest. A write that fails
-// was not applied, unless its error is ErrOutcomeUnknown.
+// Every key is linearizable, unless its table has a weaker [Mode] or a read asks for
+// [Nearest]. A write that fails was not applied, unless its error is [ErrOutcomeUnknown].
 package client
 
 import (
@@ -19,6 +19,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/pki"
+	"github.com/kinetickv/kinetickv/internal/replica"
 )
 
 const (
@@ -59,6 +60,7 @@ type Client struct {
 	routes     *routes
 	fleet      *fleet.Fleet
 	accesses   *accesses
+	leases     replica.Leases
 	tables     atomic.Pointer[catalogue]
 
 	closed     atomic.Bool
@@ -75,6 +77,7 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 		return nil, fmt.Errorf("%w: a client needs at least one server, and a timeout that is not negative", ErrInvalid)
 	}
 	c := &Client{timeout: cmp.Or(cfg.Timeout, defaultTimeout)}
+	c.leases.Term = replica.Lease
 	ctx, cancel := c.bound(ctx)
 	defer cancel()
 	keyring, err := pki.Load(pki.Files{CA: cfg.CA})

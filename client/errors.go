@@ -67,6 +67,8 @@ func classOf(err error) (class error, named bool) { //nolint:revive // the error
 		return ErrOutcomeUnknown, true
 	case errors.Is(err, replica.ErrConflict):
 		return ErrConflict, true
+	case errors.Is(err, replica.ErrNoSwaps):
+		return ErrInvalid, false
 	case errors.Is(err, replica.ErrFormat):
 		return ErrCorrupt, false
 	case rpc.CodeOf(err) == rpc.CodeDenied:

@@ -34,6 +34,7 @@ type operation struct {
 	// deadline is zero if the context has one.
 	started, deadline time.Time
 	row               *rangetable.Row // the last that was used
+	rules             replica.Rules   // for that row
 }
 
 func (c *Client) begin(ctx context.Context, table *tableEntry) (*operation, replica.Store) {
@@ -41,7 +42,7 @@ func (c *Client) begin(ctx context.Context, table *tableEntry) (*operation, repl
 	if _, ok := ctx.Deadline(); !ok {
 		op.deadline = op.started.Add(c.timeout)
 	}
-	store := replica.Store{Env: c.fleet, Router: op, Table: catalogueTable}
+	store := replica.Store{Env: c.fleet, Router: op, Table: catalogueTable, Leases: &c.leases}
 	if table != nil {
 		store.Table = table.ID
 	}
@@ -102,22 +103,38 @@ func because(err, cause error) error {
 	return fmt.Errorf("%w: %w", err, cause)
 }
 
-// checkTable makes sure that the table was not dropped before the row was issued.
+// checkTable finds the table's rules, in a catalogue that is no older than the row.
 func (op *operation) checkTable(ctx context.Context) (err error) {
-	// The default table cannot be, so it need not depend on the catalogue's range.
-	if op.table == nil || op.table.Name == DefaultTable {
+	if op.table == nil {
 		return nil
 	}
 	known := op.c.tables.Load()
 	if known.Generation < op.row.Catalogue {
+		// Left as it came, the default table need not depend on the catalogue's range.
+		if op.table.Name == DefaultTable && !op.row.Needs.Has(rangetable.NeedCatalogue) {
+			op.rules = replica.Rules{}
+			return nil
+		}
 		if known, _, err = op.c.readCatalogue(ctx); err != nil {
 			return err
 		}
 	}
-	if now := known.usable(op.table.Name); now == nil || now.ID != op.table.ID {
+	now := known.usable(op.table.Name)
+	if now == nil || now.ID != op.table.ID {
 		return noTable(op.table.Name)
 	}
+	op.rules = now.Rules
 	return nil
+}
+
+// Rules implements replica.Router.
+func (op *operation) Rules() replica.Rules { return op.rules }
+
+// Outdated implements replica.Router.
+func (op *operation) Outdated(p rangetable.Position, row *rangetable.Row) {
+	if cached := op.c.routes.cached(p); cached != nil && cached.Epoch == row.Epoch && !op.c.closed.Load() {
+		op.c.routes.start(context.Background(), p, row, false)
+	}
 }
 
 // Recover implements replica.Router.

@@ -2,6 +2,7 @@ package client
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/kinetickv/kinetickv/internal/replica"
 )
@@ -9,9 +10,11 @@ import (
 // Consistency is what a read promises. Pass one to Get, GetNext or GetPrevious.
 type Consistency string
 
-// The consistency levels. The empty one is Strong.
+// The consistency levels. The empty one is the table's own: Strong, or Nearest in the
+// modes Primary and Eventual.
 const (
-	// Strong reads ask a majority, and see every write that has finished.
+	// Strong reads see every write that has finished. In the mode Primary they need
+	// the original to answer, and in Eventual every copy.
 	Strong Consistency = "strong"
 	// Nearest reads ask the closest drive alone, and may be stale.
 	Nearest Consistency = "nearest"
@@ -39,6 +42,16 @@ func (c Consistency) check() error {
 	return nil
 }
 
+func (c Consistency) level() replica.Level {
+	switch c {
+	case Strong:
+		return replica.Strong
+	case Nearest:
+		return replica.Nearest
+	}
+	return replica.Usual
+}
+
 // Version names one write of a key. Versions are opaque: only compare them for equality.
 type Version string
 
@@ -49,6 +62,8 @@ type writeOptions struct {
 	ifVersion *Version
 	ifAbsent  bool
 	waitAll   bool
+	ttl       *time.Duration
+	expires   time.Time
 }
 
 type writeOption func(*writeOptions)
@@ -67,6 +82,32 @@ func IfAbsent() WriteOption { return writeOption(func(o *writeOptions) { o.ifAbs
 // Nearest reads see it at once. While a drive is down, such a write ends with
 // ErrOutcomeUnknown.
 func WaitAll() WriteOption { return writeOption(func(o *writeOptions) { o.waitAll = true }) }
+
+// TTL makes a Put's value expire that long from now, by this machine's clock, in
+// place of the table's time to live. With 0 it never expires.
+func TTL(d time.Duration) WriteOption {
+	return writeOption(func(o *writeOptions) { o.ttl, o.expires = &d, time.Time{} })
+}
+
+// ExpiresAt is TTL for a point in time, such as an Item's Expires. With the zero
+// time the value never expires.
+func ExpiresAt(t time.Time) WriteOption {
+	return writeOption(func(o *writeOptions) { o.ttl, o.expires = new(time.Duration), t })
+}
+
+// shape gives the change its lifetime and reach.
+func (o writeOptions) shape(change *replica.Change) error {
+	switch change.Everywhere = o.waitAll; {
+	case o.ttl == nil:
+	case change.Delete || *o.ttl < 0:
+		return fmt.Errorf("%w: a time to live is for a put, and cannot be negative", ErrInvalid)
+	case *o.ttl > 0:
+		change.Expires = time.Now().Add(*o.ttl)
+	default:
+		change.Expires, change.Forever = o.expires, true
+	}
+	return nil
+}
 
 // condition returns nil for a plain write.
 func (o writeOptions) condition(change replica.Change) (*replica.Condition, error) {

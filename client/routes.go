@@ -62,11 +62,21 @@ func (r *routes) store(rows []*rangetable.Row, force bool) {
 // none and orOlder is set, it settles for an older one: the drives may never have
 // heard of a row whose owner died while issuing it. Callers share one search.
 func (r *routes) refresh(ctx context.Context, p rangetable.Position, stale *rangetable.Row, orOlder bool) error {
+	select {
+	case result := <-r.start(ctx, p, stale, orOlder):
+		return result.Err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// start begins a refresh, which goes on whether or not anyone waits for it.
+func (r *routes) start(ctx context.Context, p rangetable.Position, stale *rangetable.Row, orOlder bool) <-chan singleflight.Result {
 	flight := fmt.Sprint(p)
 	if stale != nil {
 		flight = stale.Epoch.String()
 	}
-	done := r.flights.DoChan(flight, func() (any, error) {
+	return r.flights.DoChan(flight, func() (any, error) {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lookupTimeout)
 		defer cancel()
 		args, regions := api.LookupArgs{Position: p}, r.atlas.nearestFirst()
@@ -79,12 +89,6 @@ func (r *routes) refresh(ctx context.Context, p rangetable.Position, stale *rang
 		}
 		return nil, err
 	})
-	select {
-	case result := <-done:
-		return result.Err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }
 
 // holders names the regions that keep a row, and home if it is not one of them.

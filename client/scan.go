@@ -73,7 +73,7 @@ func (t *Table) scan(ctx context.Context, o ScanOptions, needsOrder bool, yield 
 		if seen > 0 {
 			return noTable(table.Name) // the one that the scan began in
 		}
-		q := replica.Query{Span: o.span(table), Reverse: o.Reverse, KeysOnly: o.KeysOnly, Nearest: o.Consistency == Nearest}
+		q := replica.Query{Span: o.span(table), Reverse: o.Reverse, KeysOnly: o.KeysOnly, Level: o.Consistency.level()}
 		for {
 			q.Limit = max(o.Limit-seen, 0)
 			op, store := t.c.begin(ctx, table)
@@ -81,7 +81,7 @@ func (t *Table) scan(ctx context.Context, o ScanOptions, needsOrder bool, yield 
 			if err != nil {
 				return err
 			}
-			t.c.accesses.add(op.row, o.Consistency.demand())
+			op.countRead(o.Consistency)
 			for _, entry := range page.Entries {
 				item := itemOf(table.userKey(entry.Key), entry)
 				if o.KeysOnly {

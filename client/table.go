@@ -3,7 +3,9 @@ package client
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"time"
 
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/replica"
@@ -25,6 +27,8 @@ type Item struct {
 	Key     []byte
 	Value   []byte
 	Version Version
+	// Expires is when the key will start to read as absent, or zero for never.
+	Expires time.Time
 }
 
 // Table returns the table of that name. If there is none, its methods fail with
@@ -39,12 +43,8 @@ func (t *Table) Get(ctx context.Context, key []byte, options ...ReadOption) (Ite
 	}
 	var entry replica.Entry
 	err := t.run(ctx, key, false, func(op *operation, store replica.Store, routing rangetable.Key) (err error) {
-		if consistency == Nearest {
-			entry, err = store.ReadNearest(ctx, routing)
-		} else {
-			entry, err = store.Read(ctx, routing)
-		}
-		t.c.accesses.add(op.row, consistency.demand())
+		entry, err = store.Read(ctx, routing, consistency.level())
+		op.countRead(consistency)
 		return err
 	})
 	if err != nil {
@@ -56,22 +56,27 @@ func (t *Table) Get(ctx context.Context, key []byte, options ...ReadOption) (Ite
 	return itemOf(key, entry), nil
 }
 
-func (c Consistency) demand() fsm.Access {
-	if c == Nearest {
-		return fsm.Access{Demand: fsm.Demand{Nearest: 1}}
+func (op *operation) countRead(c Consistency) {
+	demand := fsm.Demand{Strong: 1}
+	if op.row != nil && op.rules.Near(op.row, c.level()) {
+		demand = fsm.Demand{Nearest: 1}
 	}
-	return fsm.Access{Demand: fsm.Demand{Strong: 1}}
+	op.c.accesses.add(op.row, fsm.Access{Demand: demand})
 }
 
 func itemOf(key []byte, entry replica.Entry) Item {
 	if entry.Value == nil {
 		entry.Value = []byte{}
 	}
-	return Item{Key: key, Value: entry.Value, Version: Version(entry.Version.Token())}
+	item := Item{Key: key, Value: entry.Value, Version: Version(entry.Version.Token())}
+	if entry.Version.Expiry != 0 {
+		item.Expires = time.Unix(0, int64(entry.Version.Expiry))
+	}
+	return item
 }
 
-// Put stores a value, and returns once it is durable on a majority of its drives.
-// It keeps neither key nor value.
+// Put stores a value, and returns once it is durable on as many drives as the table's
+// Mode asks: by default a majority. It keeps neither key nor value.
 func (t *Table) Put(ctx context.Context, key, value []byte, options ...WriteOption) (Version, error) {
 	if len(value) > MaxValueSize {
 		return "", fmt.Errorf("%w: the value has %d bytes, and the limit is %d", ErrInvalid, len(value), MaxValueSize)
@@ -95,20 +100,32 @@ func (t *Table) write(ctx context.Context, key []byte, change replica.Change, op
 		option.applyWrite(&o)
 	}
 	cond, err := o.condition(change)
-	if err != nil {
+	if err = cmp.Or(err, o.shape(&change)); err != nil {
 		return version, err
 	}
-	change.Everywhere = o.waitAll
 	err = t.run(ctx, key, true, func(op *operation, store replica.Store, routing rangetable.Key) (err error) {
 		if cond != nil {
-			version, err = store.Swap(ctx, routing, *cond, change)
+			version, err = op.swap(ctx, store, routing, *cond, change)
 		} else {
 			version, err = store.Write(ctx, routing, change)
 		}
-		t.c.accesses.add(op.row, fsm.Access{Demand: fsm.Demand{Writes: 1}, Littered: cond != nil || change.Delete})
+		t.c.accesses.add(op.row, fsm.Access{Demand: fsm.Demand{Writes: 1}, Littered: cond != nil || change.Delete || version.Expiry != 0})
 		return err
 	})
 	return version, err
+}
+
+// swap checks a refusal by the table's mode against the latest catalogue. It touched no
+// drive, so no fence would tell this client that the mode has changed.
+func (op *operation) swap(ctx context.Context, store replica.Store, key rangetable.Key, cond replica.Condition, change replica.Change) (replica.Version, error) {
+	version, err := store.Swap(ctx, key, cond, change)
+	if !errors.Is(err, replica.ErrNoSwaps) || errors.Is(err, replica.ErrUnknown) {
+		return version, err
+	}
+	if _, _, err := op.c.readCatalogue(ctx); err != nil {
+		return version, err
+	}
+	return store.Swap(ctx, key, cond, change)
 }
 
 // run does one operation on a key. If the table turns out to have been dropped

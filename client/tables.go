@@ -1,19 +1,17 @@
 package client
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
 	"regexp"
 	"slices"
 	"strings"
-	"sync"
+	"time"
 
-	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/replica"
-	"github.com/kinetickv/kinetickv/rangetable"
 )
 
 // maxTables keeps the catalogue well inside one value.
@@ -25,6 +23,9 @@ var tableName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,62}$`)
 type TableOptions struct {
 	// Hashed spreads any keys evenly over the ranges, and gives up their order.
 	Hashed bool
+	Mode   Mode
+	// TTL is how long a value lives if its put does not say; 0 is for ever.
+	TTL time.Duration
 }
 
 // TableInfo describes a table.
@@ -33,43 +34,56 @@ type TableInfo struct {
 	// ID is never reused, even for the same name.
 	ID     uint32
 	Hashed bool
+	Mode   Mode
+	// NextMode is set while an AlterTable is under way, or if one did not finish.
+	NextMode Mode
+	TTL      time.Duration
 	// Dropping means that a DropTable did not finish. Calling it again resumes it.
 	Dropping bool
 }
 
 func (t *tableEntry) info() TableInfo {
-	return TableInfo{Name: t.Name, ID: uint32(t.ID), Hashed: t.Hashed, Dropping: t.Dropping}
+	return TableInfo{
+		Name: t.Name, ID: uint32(t.ID), Hashed: t.Hashed, Mode: cmp.Or(Mode(t.Mode), Quorum), NextMode: Mode(t.Next), TTL: t.TTL, Dropping: t.Dropping,
+	}
 }
 
-// Tables lists the tables by name.
-func (c *Client) Tables(ctx context.Context) ([]TableInfo, error) {
+// Catalogue is the list of tables at one moment.
+type Catalogue struct {
+	// Generation rises with every change.
+	Generation uint64
+	Tables     []TableInfo // by name
+}
+
+// Catalogue returns the latest.
+func (c *Client) Catalogue(ctx context.Context) (Catalogue, error) {
 	latest, _, err := c.readCatalogue(ctx)
 	if err != nil {
-		return nil, publicError(ctx, err)
+		return Catalogue{}, publicError(ctx, err)
 	}
 	tables := make([]TableInfo, len(latest.Tables))
 	for i, table := range latest.Tables {
 		tables[i] = table.info()
 	}
 	slices.SortFunc(tables, func(a, b TableInfo) int { return strings.Compare(a.Name, b.Name) })
-	return tables, nil
+	return Catalogue{Generation: latest.Generation, Tables: tables}, nil
 }
 
-// CatalogueGeneration returns a number that rises with every change to the tables.
-func (c *Client) CatalogueGeneration(ctx context.Context) (uint64, error) {
-	latest, _, err := c.readCatalogue(ctx)
-	if err != nil {
-		return 0, publicError(ctx, err)
-	}
-	return latest.Generation, nil
+// Tables lists the tables by name.
+func (c *Client) Tables(ctx context.Context) ([]TableInfo, error) {
+	latest, err := c.Catalogue(ctx)
+	return latest.Tables, err
 }
 
 // CreateTable makes an empty table, or fails with ErrConflict if the name is
 // taken. A name is up to 63 letters, digits, '_', '.' and '-', and starts with a
-// letter or digit.
+// letter or digit. Any mode but Quorum takes every region that owns a range, as in AlterTable.
 func (c *Client) CreateTable(ctx context.Context, name string, options TableOptions) (TableInfo, error) {
 	if !tableName.MatchString(name) {
 		return TableInfo{}, fmt.Errorf("%w: table name %q must be 1 to 63 letters, digits, '_', '.' or '-', and start with a letter or digit", ErrInvalid, name)
+	}
+	if err := checkSettings(name, options.Mode, options.TTL); err != nil {
+		return TableInfo{}, err
 	}
 	ctx, cancel := c.bound(ctx)
 	defer cancel()
@@ -86,13 +100,20 @@ func (c *Client) CreateTable(ctx context.Context, name string, options TableOpti
 			return fmt.Errorf("%w: a cluster has at most %d tables", ErrInvalid, maxTables)
 		}
 		next.LastID++
-		next.Tables = append(next.Tables, &tableEntry{Name: name, ID: next.LastID, Hashed: options.Hashed, Creator: creator})
+		rules := replica.Rules{Mode: replica.Mode(options.Mode), Since: next.Generation, TTL: options.TTL}
+		next.Tables = append(next.Tables, &tableEntry{Name: name, ID: next.LastID, Hashed: options.Hashed, Creator: creator, Rules: rules})
 		return nil
 	})
 	if err != nil {
 		return TableInfo{}, publicError(ctx, err)
 	}
-	return latest.Tables[latest.index(name)].info(), nil
+	entry := latest.Tables[latest.index(name)]
+	if entry.Needs() != 0 {
+		if err := c.fenceAll(ctx, latest.Generation, false); err != nil {
+			return TableInfo{}, publicError(ctx, fmt.Errorf("%w: table %s exists, but some ranges write it by quorums; alter it to finish: %w", replica.ErrUnknown, name, err))
+		}
+	}
+	return entry.info(), nil
 }
 
 // DropTable removes a table and its keys. Once it has returned, no client can
@@ -123,59 +144,23 @@ func (c *Client) DropTable(ctx context.Context, name string) error {
 	if err != nil {
 		return publicError(ctx, err)
 	}
-	if err = c.fenceAll(ctx, marked.Generation); err == nil {
-		_, err = c.editCatalogue(ctx, func(next *catalogue) error {
+	needs := false
+	if err = c.fenceAll(ctx, marked.Generation, false); err == nil {
+		marked, err = c.editCatalogue(ctx, func(next *catalogue) error {
 			i := next.index(name)
 			if i < 0 || next.Tables[i].ID != id {
 				return errUnchanged
 			}
-			next.Tables = slices.Delete(next.Tables, i, i+1)
+			needs, next.Tables = next.Tables[i].Needs() != 0, slices.Delete(next.Tables, i, i+1)
 			return nil
 		})
+	}
+	if err == nil && needs {
+		// Ranges that miss this only go on caring for a mode that no table has.
+		_ = c.fenceAll(ctx, marked.Generation, false)
 	}
 	if err != nil {
 		err = fmt.Errorf("%w: table %s is only partly dropped; drop it again to finish: %w", replica.ErrUnknown, name, err)
 	}
 	return publicError(ctx, err)
-}
-
-// fenceAll returns once the whole routing space is fenced at the generation.
-func (c *Client) fenceAll(ctx context.Context, generation uint64) error {
-	open := []rangetable.Span{{}}
-	for attempt := 0; ; attempt++ {
-		var (
-			mu       sync.Mutex
-			failures []error
-			asking   sync.WaitGroup
-		)
-		for _, region := range c.atlas.nearestFirst() {
-			asking.Go(func() {
-				ask, cancel := context.WithTimeout(ctx, lookupTimeout)
-				defer cancel()
-				result, err := api.Ask(ask, c.caller, region, api.FenceCatalogue, api.CatalogueArgs{Generation: generation})
-				mu.Lock()
-				defer mu.Unlock()
-				failures = append(failures, err)
-				for _, fenced := range result.Fenced {
-					open = without(open, fenced)
-				}
-			})
-		}
-		if asking.Wait(); len(open) == 0 {
-			return nil
-		}
-		if pause(ctx, attempt); attempt == stubbornAttempts {
-			c.atlas.refresh(ctx) // a new region may own the rest
-		}
-		if ctx.Err() != nil {
-			return because(fmt.Errorf("range %v is not fenced yet", open[0]), errors.Join(failures...))
-		}
-	}
-}
-
-func without(spans []rangetable.Span, gone rangetable.Span) (rest []rangetable.Span) {
-	for _, span := range spans {
-		rest = append(rest, span.Without(gone)...)
-	}
-	return rest
 }

@@ -75,6 +75,8 @@ type Job struct {
 	Plan     []Target       `msgpack:"plan"`
 	SplitAt  rangetable.Key `msgpack:"split_at,omitempty"`
 	NewOwner string         `msgpack:"new_owner,omitempty"`
+	// Settles is what a catch-up sets the range's Settled to.
+	Settles uint64 `msgpack:"settles,omitempty"`
 	// Bytes estimates the data in the job's span.
 	Bytes uint64 `msgpack:"bytes"`
 
@@ -149,6 +151,7 @@ func (s *State) startJob(c *Job) error {
 	} else if !job.Kind.Moves() {
 		// What is noted from here on is news to this job.
 		job.Step = Compare
+		s.joinTail(&job)
 		s.note(job.Span.Start, func(r *Range) { r.Uneven, r.Littered = false, r.Littered && job.Kind != Purge })
 	}
 	s.Jobs = append(s.Jobs, &job)

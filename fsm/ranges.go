@@ -22,6 +22,8 @@ type Range struct {
 	Purged   int64 `msgpack:"purged,omitempty"`
 	// Reclaimed is the catalogue generation whose dropped tables are gone from it.
 	Reclaimed uint64 `msgpack:"reclaimed,omitempty"`
+	// Settled is the last generation for whose switches of mode it was caught up.
+	Settled uint64 `msgpack:"settled,omitempty"`
 	// Damaged is a drive whose copy has to be replaced, if the row still names it.
 	Damaged rangetable.DriveID `msgpack:"damaged,omitempty"`
 	// Lost counts the damaged copies that could not be repaired.

@@ -211,7 +211,7 @@ func (s *State) settle(c *Settle) error {
 // reinstate takes a proved row back. The job that was working on an owned one is
 // forgotten, so the row gets what an Abort would give it.
 func (s *State) reinstate(row *rangetable.Row) {
-	if s.Catalogue = max(s.Catalogue, row.Catalogue); row.Owner != s.Region {
+	if s.learnCatalogue(row.Catalogue, row.Needs); row.Owner != s.Region {
 		s.put(row)
 		return
 	}

@@ -76,7 +76,9 @@ func (s *State) install(c *Install) error {
 
 // publish issues a new version of a row that this region owns or is handing over.
 func (s *State) publish(row *rangetable.Row) {
-	row.Epoch, row.Catalogue = s.issue(), max(row.Catalogue, s.Catalogue)
+	if row.Epoch = s.issue(); s.Catalogue > row.Catalogue {
+		row.Catalogue, row.Needs = s.Catalogue, s.Needs
+	}
 	s.put(row)
 }
 
@@ -184,7 +186,7 @@ func (s *State) adopt(c *Adopt) error {
 		row := old.Clone()
 		if row.SplitAt != "" && row.SplitAt <= row.Span.Start {
 			// Only the upper half is left of this row, so the split did end.
-			row.Drives = row.Targets
+			row.Drives, row.Tail = row.Targets, rangetable.NoTail
 		}
 		row.Owner, row.Targets, row.SplitAt, row.Sealed = s.Region, nil, "", false
 		for i := range row.Drives {
@@ -214,11 +216,18 @@ func (s *State) HeirOf(name string) string {
 // RaiseCatalogue fences every owned range, so that clients must read at least
 // this generation of the table catalogue.
 type RaiseCatalogue struct {
-	Generation uint64 `msgpack:"generation"`
+	Generation uint64           `msgpack:"generation"`
+	Needs      rangetable.Needs `msgpack:"needs,omitempty"`
+}
+
+func (s *State) learnCatalogue(generation uint64, needs rangetable.Needs) {
+	if generation > s.Catalogue {
+		s.Catalogue, s.Needs = generation, needs
+	}
 }
 
 func (s *State) raiseCatalogue(c *RaiseCatalogue) error {
-	s.Catalogue = max(s.Catalogue, c.Generation)
+	s.learnCatalogue(c.Generation, c.Needs)
 	for _, row := range s.Owned() {
 		if row.Catalogue < s.Catalogue {
 			s.publish(row.Clone())

@@ -33,10 +33,11 @@ type State struct {
 	// Clock is the highest epoch that this region has issued or heard of.
 	Clock rangetable.Epoch `msgpack:"clock"`
 	// Catalogue is the generation that this region's own rows carry.
-	Catalogue uint64   `msgpack:"catalogue"`
-	Regions   []Region `msgpack:"regions"` // by name
-	Slots     []Slot   `msgpack:"slots"`   // by name
-	Drives    []*Drive `msgpack:"drives"`  // by id
+	Catalogue uint64           `msgpack:"catalogue"`
+	Needs     rangetable.Needs `msgpack:"needs,omitempty"` // of that generation
+	Regions   []Region         `msgpack:"regions"`         // by name
+	Slots     []Slot           `msgpack:"slots"`           // by name
+	Drives    []*Drive         `msgpack:"drives"`          // by id
 	// Unplaced is what remains of the region's first share until it has drives.
 	Unplaced []rangetable.Span `msgpack:"unplaced"`
 	// Ranges has notes on the rows that this region owns, by their start.
@@ -70,6 +71,7 @@ type Command struct {
 	Amend          *Amend          `msgpack:"amend,omitempty"`
 	Adopt          *Adopt          `msgpack:"adopt,omitempty"`
 	RaiseCatalogue *RaiseCatalogue `msgpack:"raise_catalogue,omitempty"`
+	RetireTail     *RetireTail     `msgpack:"retire_tail,omitempty"`
 	Doubt          *Doubt          `msgpack:"doubt,omitempty"`
 	Count          *Count          `msgpack:"count,omitempty"`
 
@@ -141,6 +143,8 @@ func (s *State) dispatch(c Command) error {
 		return s.adopt(c.Adopt)
 	case c.RaiseCatalogue != nil:
 		return s.raiseCatalogue(c.RaiseCatalogue)
+	case c.RetireTail != nil:
+		return s.retireTail(c.RetireTail)
 	case c.Doubt != nil:
 		return s.doubt(c.Doubt)
 	case c.Count != nil:

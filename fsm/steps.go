@@ -48,13 +48,16 @@ func (s *State) advance(c *Advance) error {
 			job.Step = Copy
 			return nil
 		case Copy:
+			if row.Tail != rangetable.NoTail {
+				return fmt.Errorf("%w: leases on the tail of %v have yet to run out", ErrStale, job.Span)
+			}
 			s.note(job.Span.Start, func(r *Range) { r.Quiet = r.Quiet && c.Thorough })
 			s.leave(job, row, c.Now)
 		case Confirm:
 			s.note(job.Span.Start, func(r *Range) { r.Why, r.Moved, r.Scrubbed = job.Reason, c.Now, c.Now })
 		case Compare:
 			s.caughtUp(job, row)
-			s.note(job.Span.Start, func(r *Range) { r.compared(job.Kind, c) })
+			s.note(job.Span.Start, func(r *Range) { r.compared(job, c) })
 		case Delete:
 			s.note(job.Span.Start, func(r *Range) { r.Reclaimed = c.Catalogue })
 		case Borrow, Seal, Done, Aborted:
@@ -65,11 +68,12 @@ func (s *State) advance(c *Advance) error {
 	})
 }
 
-func (r *Range) compared(kind Kind, c *Advance) {
-	if kind == Scrub {
+func (r *Range) compared(job *Job, c *Advance) {
+	r.Settled = max(r.Settled, job.Settles)
+	if job.Kind == Scrub {
 		r.Scrubbed, r.Lost = c.Now, c.Lost
 	}
-	if kind == Purge {
+	if job.Kind == Purge {
 		r.Purged = c.Now
 	}
 }
@@ -99,7 +103,7 @@ func (s *State) afterBorrow(job *Job) error {
 
 // join names both sets of drives, so that operations need a majority of each.
 func (s *State) join(job *Job, row *rangetable.Row) {
-	row.Targets, row.SplitAt = job.drives(), job.SplitAt
+	row.Targets, row.SplitAt, row.Tail = job.drives(), job.SplitAt, endLeases(row.Tail)
 	for i, target := range row.Targets {
 		for j := range row.Drives {
 			switch old := &row.Drives[j]; {
@@ -142,9 +146,13 @@ func (s *State) leave(job *Job, joint *rangetable.Row, now int64) {
 	}
 }
 
-// caughtUp clears Behind on the drives that were not away again during the job.
+// caughtUp clears Behind on the drives that were not away again during the job, and
+// opens a tail that it has filled to readers.
 func (s *State) caughtUp(job *Job, old *rangetable.Row) {
 	row, changed := old.Clone(), false
+	if job.makesTail() && row.Tail == rangetable.TailJoining {
+		row.Tail, changed = rangetable.TailLeased, true
+	}
 	for _, t := range job.Plan {
 		if i := rangetable.Index(row.Drives, t.Drive.ID); i >= 0 && row.Drives[i].Behind && row.Drives[i].Absences == t.Drive.Absences {
 			row.Drives[i].Behind, changed = false, true

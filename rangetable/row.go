@@ -55,6 +55,9 @@ type Row struct {
 	// Catalogue is the oldest generation of the table catalogue that a client
 	// may use with this row.
 	Catalogue uint64 `msgpack:"catalogue,omitempty"`
+	// Needs is what the tables of that generation ask of the range.
+	Needs Needs     `msgpack:"needs,omitempty"`
+	Tail  TailStage `msgpack:"tail,omitempty"`
 
 	// Sealed means that a purge has the drives to itself. No client uses this epoch.
 	Sealed bool `msgpack:"sealed,omitempty"`

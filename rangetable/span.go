@@ -109,3 +109,15 @@ func (p Position) In(s Span) bool {
 	}
 	return p.Key > s.Start && (s.End == "" || p.Key <= s.End)
 }
+
+// Subtract returns what is left of spans without those that are gone.
+func Subtract(spans, gone []Span) []Span {
+	for _, one := range gone {
+		var rest []Span
+		for _, span := range spans {
+			rest = append(rest, span.Without(one)...)
+		}
+		spans = rest
+	}
+	return spans
+}

@@ -171,15 +171,19 @@ func scan(ctx context.Context, c *client.Client, args api.ScanArgs) (api.ScanRes
 	return page, nil
 }
 
+func wireTable(info client.TableInfo) api.TableInfo {
+	return api.TableInfo{Name: info.Name, ID: info.ID, Hashed: info.Hashed, Dropping: info.Dropping}
+}
+
 func createTable(ctx context.Context, c *client.Client, args api.TableCreateArgs) (api.TableInfo, error) {
 	info, err := c.CreateTable(ctx, args.Name, client.TableOptions{Hashed: args.Hashed})
-	return api.TableInfo(info), err
+	return wireTable(info), err
 }
 
 func listTables(ctx context.Context, c *client.Client, _ api.DataArgs) (result api.TableListResult, err error) {
 	tables, err := c.Tables(ctx)
 	for _, info := range tables {
-		result.Tables = append(result.Tables, api.TableInfo(info))
+		result.Tables = append(result.Tables, wireTable(info))
 	}
 	return result, err
 }

@@ -20,7 +20,7 @@ const recentJobs = time.Hour
 var regionMetrics = struct {
 	problems, restoring, peer, follower                        web.Metric
 	ranges, short, unavailable, unplaced, damaged, scrubbed    web.Metric
-	scrubEvery, splitAt, demand                                web.Metric
+	scrubEvery, splitAt, demand, lag, followed, tailless       web.Metric
 	drives, spares, up, used, capacity                         web.Metric
 	running, waiting, paused, started, rate, aborted, findings web.Metric
 }{
@@ -38,6 +38,9 @@ var regionMetrics = struct {
 	scrubEvery:  web.Gauge("kkv_region_scrub_interval_seconds", "The setting --scrub-every.", "region"),
 	splitAt:     web.Gauge("kkv_region_split_at_ratio", "The setting --split-at.", "region"),
 	demand:      web.Gauge("kkv_region_accesses", "Accesses to owned ranges that clients have reported, decaying with time.", "region", "source", "kind"),
+	lag:         web.Gauge("kkv_region_replication_lag_seconds", "Writes to primary and eventual tables that are older than this are on every copy of the owned ranges.", "region"),
+	followed:    web.Counter("kkv_region_followed_records_total", "Copies of such writes that this leader made, because their writers had not.", "region"),
+	tailless:    web.Gauge("kkv_region_ranges_without_tail", "Owned ranges in which chain tables are read by quorums for now.", "region"),
 
 	drives:   web.Gauge("kkv_region_drives", "The region's drives by use and health.", "region", "use", "health"),
 	spares:   web.Gauge("kkv_region_spare_drives", "Drives that a job can borrow, now or once they are emptied.", "region"),
@@ -76,6 +79,9 @@ func (s *Server) collectRegion(out web.Scrape, term *leader.Leader) {
 	out.Flag(m.restoring, r.state.Recovering(), region)
 	out.Value(m.scrubEvery, s.settings.ScrubEvery.Seconds(), region)
 	out.Value(m.splitAt, s.settings.SplitAt, region)
+	lag, followed := term.Lag()
+	out.Value(m.lag, lag.Seconds(), region)
+	out.Value(m.followed, float64(followed), region)
 	r.peers()
 	r.ranges()
 	r.drives()
@@ -98,7 +104,7 @@ func (r regionScrape) peers() {
 
 func (r regionScrape) ranges() {
 	m, region := &regionMetrics, r.state.Region
-	var short, unavailable, damaged int
+	var short, unavailable, damaged, tailless int
 	var oldest time.Time
 	owned := r.state.Owned()
 	for _, row := range owned {
@@ -108,6 +114,9 @@ func (r regionScrape) ranges() {
 		if !r.view.Majority(row.Drives) || (len(row.Targets) > 0 && !r.view.Majority(row.Targets)) {
 			unavailable++
 		}
+		if row.Needs.Has(rangetable.NeedTail) && row.Tail != rangetable.TailLeased {
+			tailless++
+		}
 		notes := r.state.Notes(row.Span.Start)
 		damaged += int(notes.Lost)
 		if at := time.Unix(notes.Scrubbed, 0); notes.Scrubbed != 0 && (oldest.IsZero() || at.Before(oldest)) {
@@ -115,6 +124,7 @@ func (r regionScrape) ranges() {
 		}
 	}
 	r.Count(m.ranges, len(owned), region)
+	r.Count(m.tailless, tailless, region)
 	r.Count(m.short, short, region)
 	r.Count(m.unavailable, unavailable, region)
 	r.Count(m.unplaced, len(r.state.Unplaced), region)

@@ -50,6 +50,11 @@ func (r ownRows) Route(_ context.Context, p rangetable.Position) (*rangetable.Ro
 	return nil, rpc.Errorf(rpc.CodeUnavailable, "server %s has no row for that key", r.s.cfg.Name)
 }
 
+// Rules has any table read as a chain, which suits every mode that writes back.
+func (ownRows) Rules() replica.Rules { return replica.Rules{Mode: replica.Chain} }
+
+func (ownRows) Outdated(rangetable.Position, *rangetable.Row) {}
+
 func (ownRows) Recover(_ context.Context, _ rangetable.Position, failure *replica.QuorumError, _ int) error {
 	return failure
 }

@@ -58,7 +58,7 @@ func newTableCreateCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		table := tableJSON(info)
+		table := tableJSON{info.Name, info.ID, info.Hashed, info.Dropping}
 		return s.result(table, func() { s.linef("Created the %s table %s.", table.kind(), table.Name) })
 	})
 	cmd.Flags().BoolVar(&options.Hashed, "hashed", false, "spread any keys evenly over the ranges, and give up their order")
@@ -99,7 +99,7 @@ func (s *session) tables(ctx context.Context) ([]tableJSON, error) {
 	infos, err := c.Tables(ctx)
 	tables := make([]tableJSON, len(infos))
 	for i, info := range infos {
-		tables[i] = tableJSON(info)
+		tables[i] = tableJSON{info.Name, info.ID, info.Hashed, info.Dropping}
 	}
 	return tables, err
 }

@@ -124,9 +124,13 @@ type PressureResult struct {
 type CatalogueArgs struct {
 	Header
 	Generation uint64 `msgpack:"generation"`
+	// Settled also asks that their copies have been caught up since, for a switch of modes.
+	Settled bool `msgpack:"settled,omitempty"`
 }
 
 // CatalogueResult is the spans that no client with an older catalogue can use.
 type CatalogueResult struct {
 	Fenced []rangetable.Span `msgpack:"fenced"`
+	// Settling is those that are still to be caught up.
+	Settling []rangetable.Span `msgpack:"settling,omitempty"`
 }

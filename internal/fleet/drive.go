@@ -67,6 +67,14 @@ func (d *Drive) Rank() float64 {
 	return d.distance
 }
 
+// Silence implements replica.Drive.
+func (d *Drive) Silence() time.Duration {
+	if d.pending.Load() == 0 {
+		return 0
+	}
+	return now() - time.Duration(d.progress.Load())
+}
+
 // stalled reports whether the drive has owed a reply for that long and sent none.
 func (d *Drive) stalled(patience time.Duration) bool {
 	return d.pending.Load() > 0 && now()-time.Duration(d.progress.Load()) > patience

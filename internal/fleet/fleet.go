@@ -129,6 +129,9 @@ func (f *Fleet) Close() {
 // Now implements replica.Env.
 func (f *Fleet) Now() time.Time { return time.Now() }
 
+// Elapsed implements replica.Env.
+func (f *Fleet) Elapsed() time.Duration { return now() }
+
 // Random implements replica.Env. The generator is seeded by the operating system.
 func (f *Fleet) Random() uint64 { return rand.Uint64() }
 

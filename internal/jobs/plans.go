@@ -78,14 +78,18 @@ func (c *Checker) place(span rangetable.Span) *fsm.Job {
 
 // gone says why a copy counts as lost, if it does.
 func (c *Checker) gone(row *rangetable.Row, ref rangetable.Drive) string {
-	switch report, known := c.view.Report(ref); {
-	case c.s.Standing(ref.Region) == fsm.Evicted:
+	return whyGone(c.s, c.view, row, ref)
+}
+
+func whyGone(s *fsm.State, view View, row *rangetable.Row, ref rangetable.Drive) string {
+	switch report, known := view.Report(ref); {
+	case s.Standing(ref.Region) == fsm.Evicted:
 		return fmt.Sprintf("region %s was evicted", ref.Region)
 	case known && report.Health >= fsm.Dead:
 		return fmt.Sprintf("drive %s was %v", ref.Name, report.Health)
 	case ref.Lost:
 		return fmt.Sprintf("drive %s lost its copy", ref.Name)
-	case c.s.Notes(row.Span.Start).Damaged == ref.ID:
+	case s.Notes(row.Span.Start).Damaged == ref.ID:
 		return fmt.Sprintf("drive %s was damaged", ref.Name)
 	}
 	return ""
@@ -206,7 +210,13 @@ func (c *Checker) upDrives(row *rangetable.Row) []rangetable.Drive {
 }
 
 func (c *Checker) catchUp(row *rangetable.Row) *fsm.Job {
+	if job := c.settle(row); job != nil {
+		return job
+	}
 	up := c.upDrives(row)
+	if fsm.WantsTail(row) && len(up) == len(row.Drives) {
+		return c.newJob(fsm.CatchUp, row, keep(up), "a chain's tail must have every write before it is read alone")
+	}
 	if i := slices.IndexFunc(up, func(ref rangetable.Drive) bool { return ref.Behind }); i >= 0 {
 		return c.newJob(fsm.CatchUp, row, keep(up), fmt.Sprintf("drive %s was away", up[i].Name))
 	}
@@ -241,7 +251,7 @@ func (c *Checker) reclaim(row *rangetable.Row) *fsm.Job {
 	if c.s.Notes(row.Span.Start).Reclaimed >= row.Catalogue || len(c.upDrives(row)) < len(row.Drives) {
 		return nil
 	}
-	return c.newJob(fsm.Reclaim, row, keep(row.Drives), "a table was dropped")
+	return c.newJob(fsm.Reclaim, row, keep(row.Drives), "the tables changed")
 }
 
 // Order is an operator's wish for one range: a split at a key, a scrub, or a

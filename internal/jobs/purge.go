@@ -117,13 +117,13 @@ func (r *Runner) reclaim(ctx context.Context, job *fsm.Job, row *rangetable.Row)
 			return fmt.Errorf("drive %s: %w", row.Drives[i].Name, err)
 		}
 	}
-	dropping, err := r.w.Tables(ctx)
+	tables, err := r.w.Tables(ctx)
 	if err != nil {
 		return fmt.Errorf("the table catalogue: %w", err)
 	}
 	for i := range row.Drives {
 		for _, section := range sections[i] {
-			if _, exists := dropping[section.Table()]; exists || section.Table() == replica.CatalogueTable {
+			if _, exists := tables[section.Table()]; exists || section.Table() == replica.CatalogueTable {
 				continue
 			}
 			start, end := section.Bounds(rangetable.Span{})
@@ -132,7 +132,7 @@ func (r *Runner) reclaim(ctx context.Context, job *fsm.Job, row *rangetable.Row)
 			}
 		}
 	}
-	if slices.ContainsFunc(slices.Concat(sections...), func(s replica.Section) bool { return dropping[s.Table()] }) {
+	if slices.ContainsFunc(slices.Concat(sections...), func(s replica.Section) bool { return tables[s.Table()].Dropping }) {
 		return &doomed{error: errors.New("a table's drop has not finished")}
 	}
 	return r.advance(ctx, job, fsm.Advance{Catalogue: row.Catalogue})

@@ -46,7 +46,8 @@ func (f findings) conclusion() fsm.Advance {
 //
 // This is what makes a move safe. The page comes from a majority of the old drives
 // at a joint epoch, so it shows every write that finished before the join; those
-// after it reach the targets by themselves.
+// after it reach the targets by themselves. Where one copy is enough for a write, it
+// comes from every old drive that is not declared dead.
 func (r *Runner) reconcile(ctx context.Context, s *fsm.State, job *fsm.Job, row *rangetable.Row) error {
 	if job.Kind.Moves() && len(newDrives(job)) == 0 && len(job.Plan) == len(row.Drives) {
 		return r.leave(ctx, job, row) // the same drives, under a new owner
@@ -94,6 +95,9 @@ func (r *Runner) leave(ctx context.Context, job *fsm.Job, row *rangetable.Row) e
 	if !r.w.View().Majority(row.Targets) {
 		return errors.New("the regions that must fence the range")
 	}
+	if row.Tail != rangetable.NoTail {
+		return errors.New("leases on the range's tail to run out")
+	}
 	return r.advance(ctx, job, r.findings.conclusion())
 }
 
@@ -122,11 +126,16 @@ func newPass(w World, s *fsm.State, job *fsm.Job, row *rangetable.Row, thrifty b
 	for _, ref := range row.All() {
 		i := slices.IndexFunc(job.Plan, func(t fsm.Target) bool { return t.Drive.ID == ref.ID })
 		required := i >= 0 && (job.Plan[i].New() || !job.Kind.Moves())
-		if required || (!w.View().Down(ref) && (i >= 0 || !p.thrifty)) {
+		if required || p.needed(ref) || (!w.View().Down(ref) && (i >= 0 || !p.thrifty)) {
 			p.drives, p.receives, p.required = append(p.drives, ref), append(p.receives, i >= 0), append(p.required, required)
 		}
 	}
 	return p
+}
+
+// needed reports whether a move would lose writes by going on without that drive.
+func (p *pass) needed(ref rangetable.Drive) bool {
+	return p.job.Kind.Moves() && indispensable(p.s, p.w.View(), p.row, ref)
 }
 
 func (p *pass) listed(ref rangetable.Drive) bool {
@@ -139,7 +148,7 @@ func (p *pass) checkListing() error {
 		// A drive that stays and is only about to be fenced is worth a moment's wait:
 		// leaving it out would cost a whole catch-up later.
 		_, fenced := errors.AsType[*replica.FencedError](failure)
-		if failure != nil && (p.required[i] || (fenced && p.receives[i] && p.w.View().Up(p.drives[i]))) {
+		if failure != nil && (p.required[i] || p.needed(p.drives[i]) || (fenced && p.receives[i] && p.w.View().Up(p.drives[i]))) {
 			return p.blame(i, failure)
 		}
 	}

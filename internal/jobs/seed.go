@@ -162,6 +162,10 @@ func openToPusher(ctx context.Context, from, to Admin, epoch, at rangetable.Epoc
 
 // endSeeding fences the new drives against late pushes, and joins them to the row.
 func (r *Runner) endSeeding(ctx context.Context, job *fsm.Job, row *rangetable.Row) error {
+	// Joined, the range would need quorums for as long as the move had to wait.
+	if err := awaitEveryCopy(r.w.State(), r.w.View(), row); err != nil {
+		return err
+	}
 	standard := false
 	for _, target := range newDrives(job) {
 		wasOpen, err := r.closeTarget(ctx, target)

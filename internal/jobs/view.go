@@ -62,6 +62,12 @@ func (v View) Current(row *rangetable.Row, ref rangetable.Drive) bool {
 	return v.Up(ref) && (len(row.Drives) == 1 || (!ref.Behind && report.Absences <= ref.Absences))
 }
 
+// reached reports whether the drive has been seen at that epoch or a later one.
+func (v View) reached(ref rangetable.Drive, epoch rangetable.Epoch) bool {
+	report, _ := v.Report(ref)
+	return report.Epoch >= epoch
+}
+
 // Majority reports whether most of the drives are Up.
 func (v View) Majority(drives []rangetable.Drive) bool {
 	return majority(drives, v.Up)

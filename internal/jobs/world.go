@@ -56,11 +56,17 @@ type World interface {
 	Admin(*rangetable.Drive) Admin
 	// Label stores a label on a drive that is at that epoch, unless it has no room.
 	Label(ctx context.Context, ref *rangetable.Drive, at rangetable.Epoch, label fsm.Label) error
-	// Tables reads the catalogue, linearizably. It gives the ids of the tables that
-	// exist, and for each whether it is being dropped.
-	Tables(ctx context.Context) (map[replica.TableID]bool, error)
+	// Tables reads the catalogue, linearizably. It gives the tables that exist.
+	Tables(ctx context.Context) (map[replica.TableID]Table, error)
 	// Together runs the functions side by side, and returns when all have.
 	Together(work []func())
+}
+
+// Table is what jobs need to know of one.
+type Table struct {
+	Dropping bool
+	// Loose means that its mode acknowledges writes that one copy holds.
+	Loose bool
 }
 
 // Admin is the commands to a drive that only leaders send. Errors are as in a

@@ -61,7 +61,7 @@ type Config struct {
 	Servers func() []api.ServerInfo
 	Owner   func(key string) (region string, ok bool)
 	// Tables reads the catalogue, as jobs.World does.
-	Tables func(context.Context) (map[replica.TableID]bool, error)
+	Tables func(context.Context) (map[replica.TableID]jobs.Table, error)
 	Log    *slog.Logger
 }
 
@@ -77,6 +77,9 @@ type Leader struct {
 	hurryUntil atomic.Int64  // Unix nanoseconds
 	view       atomic.Pointer[jobs.View]
 	inherited  atomic.Int64 // evicted regions whose rows this term has taken over
+
+	tails     jobs.Tails
+	following following
 
 	issuing sync.Mutex // orders changes to credentials
 
@@ -95,7 +98,7 @@ type Leader struct {
 func Start(ctx context.Context, cfg Config) *Leader {
 	l := &Leader{
 		cfg: cfg, Ledger: cfg.Ledger, tasks: newTasks(ctx), wake: make(chan struct{}, 1), counted: time.Now(),
-		probing: make(chan struct{}, maxProbes),
+		probing: make(chan struct{}, maxProbes), tails: jobs.Tails{Lease: replica.Lease},
 		watches: map[rangetable.DriveID]*watch{}, refusals: map[string]string{}, peers: map[string]*peer{},
 		runners: map[fsm.JobID]*running{}, accesses: map[access]fsm.Access{},
 	}
@@ -148,7 +151,9 @@ func (l *Leader) pass(s *fsm.State) {
 	l.callPeers(s)
 	view := l.refreshView(s)
 	l.tasks.start("check", func(ctx context.Context) { l.check(ctx, s, view) })
+	l.tasks.start("tails", func(ctx context.Context) { l.checkTails(ctx, s, view) })
 	l.runJobs(s)
+	l.follow(s)
 	l.commitAccesses(s)
 	l.inherit(s)
 }

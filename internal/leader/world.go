@@ -52,7 +52,7 @@ func (a admin) Push(ctx context.Context, epoch rangetable.Epoch, push jobs.Push)
 }
 
 // Tables reads the catalogue.
-func (l *Leader) Tables(ctx context.Context) (map[replica.TableID]bool, error) {
+func (l *Leader) Tables(ctx context.Context) (map[replica.TableID]jobs.Table, error) {
 	return l.cfg.Tables(ctx)
 }
 

@@ -2,8 +2,6 @@ package leader
 
 import (
 	"context"
-	"fmt"
-	"slices"
 	"time"
 
 	"github.com/kinetickv/kinetickv/fsm"
@@ -33,34 +31,15 @@ func (l *Leader) Pressure(_ context.Context, args api.KeyArgs) (api.PressureResu
 }
 
 // FenceCatalogue gives every owned range the generation, and returns those whose
-// drives have been fenced since.
-func (l *Leader) FenceCatalogue(ctx context.Context, args api.CatalogueArgs) (result api.CatalogueResult, err error) {
+// drives have been fenced since. latest is the catalogue, if the state's is too old.
+func (l *Leader) FenceCatalogue(ctx context.Context, args api.CatalogueArgs, latest fsm.RaiseCatalogue) (result api.CatalogueResult, err error) {
 	s := l.State()
-	older := func(row *rangetable.Row) bool { return row.Catalogue < args.Generation }
-	if s.Catalogue < args.Generation || slices.ContainsFunc(s.Owned(), older) {
-		// A range whose new epoch no majority can take would stop, for every table.
-		for _, row := range s.Owned() {
-			if older(row) && !l.View().Majority(row.Drives) {
-				return result, fmt.Errorf("too few drives of range %v are up", row.Span)
-			}
-		}
-		if s, err = l.Commit(ctx, fsm.Command{RaiseCatalogue: &fsm.RaiseCatalogue{Generation: args.Generation}}); err != nil {
-			return result, err
-		}
+	due, err := jobs.CatalogueDue(s, l.View(), args.Generation)
+	if due && err == nil {
+		s, err = l.Commit(ctx, fsm.Command{RaiseCatalogue: &latest})
 	}
-	view := l.View()
-	for _, row := range s.Owned() {
-		// A majority stops quorums. The others that are up must follow too, or they
-		// would go on serving nearest reads.
-		fenced := func(ref rangetable.Drive) bool {
-			report, _ := view.Report(ref)
-			return report.Epoch >= row.Epoch
-		}
-		all := row.All()
-		lagging := slices.ContainsFunc(all, func(ref rangetable.Drive) bool { return view.Up(ref) && !fenced(ref) })
-		if !older(row) && !lagging && row.Quorum(func(id rangetable.DriveID) bool { return fenced(all[rangetable.Index(all, id)]) }) {
-			result.Fenced = append(result.Fenced, row.Span)
-		}
+	if err != nil {
+		return result, err
 	}
-	return result, nil
+	return jobs.Fenced(s, l.View(), args), nil
 }

@@ -18,6 +18,8 @@
 // either finished before the fence, and is copied, or fails and is repeated
 // with the new row. Steps of one operation may therefore use different rows.
 //
+// A table's Rules vary whom those steps wait for: see chain.go and weak.go.
+//
 // The package touches the world only through Env and Router, so the same code
 // runs against real drives and in a deterministic simulation.
 package replica

@@ -11,6 +11,8 @@ import (
 type Env interface {
 	Drive(*rangetable.Drive) Drive
 	Now() time.Time
+	// Elapsed is a clock that never jumps.
+	Elapsed() time.Duration
 	// Random returns 64 random bits. They name operations, so they must not repeat.
 	Random() uint64
 	NewSignal() Signal
@@ -34,6 +36,8 @@ type Drive interface {
 	Rank() float64
 	// Patience is how long a reply may take before others are asked too.
 	Patience() time.Duration
+	// Silence is how long the drive has owed replies and sent none.
+	Silence() time.Duration
 }
 
 // BehindRank is added to the rank of a copy that is behind. It is more than any
@@ -98,6 +102,11 @@ type Reply struct {
 type Router interface {
 	// Route returns the row that holds p.
 	Route(ctx context.Context, p rangetable.Position) (*rangetable.Row, error)
+	// Rules returns the table's, from a catalogue no older than the last row routed.
+	Rules() Rules
+	// Outdated is told, on any goroutine, that some drive has left the row behind.
+	// It must not block.
+	Outdated(p rangetable.Position, row *rangetable.Row)
 	// Recover is told that a step failed, and returns when it is worth repeating:
 	// with a fresher row, or after a pause. An error ends the operation.
 	Recover(ctx context.Context, p rangetable.Position, failure *QuorumError, attempt int) error

@@ -1,110 +1,22 @@
 package replica
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"slices"
 	"time"
-
-	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-// maxPatienceDoublings caps how far repeated attempts stretch a step's waits.
-const maxPatienceDoublings = 6
-
-// peer is one drive's part in a step.
-type peer struct {
-	ref      *rangetable.Drive
-	drive    Drive
-	rank     float64
-	answered bool
-	reply    Reply
-}
-
-func (p *peer) ok() bool { return p.answered && p.reply.Err == nil }
-
-// view is what a row's drives answered to one question, nearest drive first.
-type view struct {
-	row   *rangetable.Row
-	peers []peer
-}
-
-func newView(env Env, row *rangetable.Row) view {
-	all := row.All()
-	peers := make([]peer, 0, len(all))
-	for i := range all {
-		if ref := &all[i]; !ref.Lost {
-			drive := env.Drive(ref)
-			p := peer{ref: ref, drive: drive, rank: drive.Rank()}
-			if ref.Behind {
-				p.rank += BehindRank
-			}
-			peers = append(peers, p)
-		}
-	}
-	slices.SortStableFunc(peers, func(a, b peer) int { return cmp.Compare(a.rank, b.rank) })
-	return view{row: row, peers: peers}
-}
-
-func (v view) find(id rangetable.DriveID) *peer {
-	for i := range v.peers {
-		if v.peers[i].ref.ID == id {
-			return &v.peers[i]
-		}
-	}
-	return nil
-}
-
-func (v view) quorum(has func(*peer) bool) bool {
-	return v.row.Quorum(func(id rangetable.DriveID) bool {
-		p := v.find(id)
-		return p != nil && has(p)
-	})
-}
-
-// highest returns the highest version that any drive reported.
-func (v view) highest() (top []byte) {
-	for i := range v.peers {
-		if p := &v.peers[i]; p.ok() && bytes.Compare(p.reply.Record.Version, top) > 0 {
-			top = p.reply.Record.Version
-		}
-	}
-	return top
-}
-
-// settled reports whether a quorum reported exactly this version.
-func (v view) settled(version []byte) bool {
-	return v.quorum(func(p *peer) bool { return p.ok() && bytes.Equal(p.reply.Record.Version, version) })
-}
-
-// fewest returns how many of the nearest drives it takes to make a quorum.
-func (v view) fewest() int {
-	for n := 1; n < len(v.peers); n++ {
-		if near := (view{v.row, v.peers[:n]}); near.quorum(func(*peer) bool { return true }) {
-			return n
-		}
-	}
-	return len(v.peers)
-}
-
-func (v view) failure() *QuorumError {
-	failure := &QuorumError{Row: v.row}
-	for _, ref := range v.row.All() {
-		cause := errLost
-		if p := v.find(ref.ID); p != nil && p.answered {
-			cause = p.reply.Err
-		} else if !ref.Lost {
-			cause = errSilent
-		}
-		if cause != nil {
-			failure.Causes = append(failure.Causes, fmt.Errorf("drive %s: %w", ref.Name, cause))
-		}
-	}
-	return failure
-}
+const (
+	// maxPatienceDoublings caps how far repeated attempts stretch a step's waits.
+	maxPatienceDoublings = 6
+	// Grace is how long a drive may be silent before a write that should reach it, but
+	// is safe without it, goes on.
+	Grace = time.Second
+	// witnessPatience is the least wait for a drive that nothing can stand in for,
+	// before looking for a row that does without it.
+	witnessPatience = 250 * time.Millisecond
+)
 
 // question is what a step asks of a row's drives.
 type question struct {
@@ -115,6 +27,9 @@ type question struct {
 	first int
 	// enough says when to stop waiting; nil means a quorum of successes.
 	enough func(view) bool
+	// insist is how many of the first drives are waited for even then, unless they
+	// fail or have been silent for Grace.
+	insist int
 	// attempt stretches the waits, so that a slow quorum is reached in the end.
 	attempt int
 }
@@ -139,7 +54,14 @@ func gather(ctx context.Context, env Env, v view, q question) error {
 	for {
 		in.copyTo(v.peers)
 		if q.done(v) {
-			return nil
+			left := graceLeft(v.peers[:min(q.insist, asked)])
+			if left <= 0 {
+				return nil
+			}
+			if _, err := in.signal.Wait(ctx, left); err != nil {
+				return nil //nolint:nilerr // it has enough
+			}
+			continue
 		}
 		waiting, failed, stuck := tally(v.peers[:asked])
 		if asked < len(v.peers) && (failed || !waiting) {
@@ -155,6 +77,8 @@ func gather(ctx context.Context, env Env, v view, q question) error {
 		var timeout time.Duration
 		if asked < len(v.peers) || stuck {
 			timeout = patience << min(q.attempt, maxPatienceDoublings)
+		} else if v.must != 0 {
+			timeout = max(witnessPatience, patience<<min(q.attempt, maxPatienceDoublings))
 		}
 		woken, err := in.signal.Wait(ctx, timeout)
 		if err != nil || (!woken && asked == len(v.peers)) {
@@ -172,6 +96,15 @@ func (q question) done(v view) bool {
 		return q.enough(v)
 	}
 	return v.quorum((*peer).ok)
+}
+
+func graceLeft(insisted []peer) (left time.Duration) {
+	for i := range insisted {
+		if p := &insisted[i]; !p.answered {
+			left = max(left, Grace-p.drive.Silence())
+		}
+	}
+	return left
 }
 
 func tally(asked []peer) (waiting, failed, stuck bool) {

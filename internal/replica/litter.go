@@ -13,35 +13,39 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-// Litter is what deletes and swaps leave behind: tombstones and Paxos records.
+// Litter is what deletes, expiry and swaps leave behind: tombstones, values that count
+// as tombstones, and Paxos records.
 //
 // A key's litter can go only while no client can write, and only if every drive
 // has the same data record. No lower version is then left to come back, and no
 // chosen successor is half written. What clients still have in flight is stopped
 // by the row's floor and its count of purges.
 
-// Litter reports whether the record is a tombstone or a promise.
+// Litter reports whether the record is a tombstone, a promise or a value that expires.
 func (c Copies) Litter() bool {
 	_, _, ok := c.litter()
 	return ok
 }
 
-// litter returns the drive key of the data that the record goes with, and when it was written.
+// litter returns the drive key of the data that the record goes with, and when it became litter.
 func (c Copies) litter() (data []byte, written time.Time, ok bool) {
 	s, key, ok := SplitKey(c.Key)
 	version, err := ParseVersion(c.Highest)
-	if !ok || err != nil || (s.kind() != kindPromise && (s.kind() != kindData || !version.Tombstone)) {
+	if !ok || err != nil || (s.kind() != kindPromise && (s.kind() != kindData || !version.mortal())) {
 		return nil, written, false
 	}
 	return section(s.Table(), kindData).Key(key), version.written(), true
 }
 
+func (v Version) mortal() bool { return v.Tombstone || v.Expiry != 0 }
+
+// written returns when a record was written or, if that is later, when it expires.
 func (v Version) written() time.Time {
 	const latest = 1 << 62 // of the numbers that a time can be made from
 	if v.ballot != (ballot{}) {
 		return time.Unix(int64(min(v.ballot.round, latest/uint64(time.Second))), 0)
 	}
-	return time.Unix(0, int64(min(v.Time, latest)))
+	return time.Unix(0, int64(min(max(v.Time, v.Expiry), latest)))
 }
 
 // OldLitter returns the drive key of the data that the record goes with, if the
@@ -118,7 +122,7 @@ func Vet(ctx context.Context, env Env, v Vetting) (swept []rangetable.Swept, flo
 		found := versions[i*stride : (i+1)*stride]
 		data, dataErr := ParseVersion(found[0])
 		promise, promiseErr := ParseVersion(found[len(drives)])
-		tombstone := data.Tombstone && data.written().Before(v.Before)
+		tombstone := data.mortal() && data.written().Before(v.Before)
 		// A key that is being swapped is left alone, so that its swaps do not end unknown.
 		if errors.Join(dataErr, promiseErr) != nil || !alike(found[:len(drives)]) || !promise.written().Before(v.Before) {
 			continue

@@ -26,6 +26,17 @@ type raising struct {
 	exposure *exposure // may be nil
 }
 
+// raiseBy raises a record as far as the mode has a write go.
+func (r register) raiseBy(ctx context.Context, mode Mode, row *rangetable.Row, record raising, attempt int) error {
+	switch {
+	case mode == Chain:
+		return raiseTailLast(ctx, r.Env, row, record, attempt)
+	case mode.Weak():
+		return r.raiseWeakly(ctx, row, mode, record, attempt)
+	}
+	return raise(ctx, r.Env, row, record, attempt)
+}
+
 // raise makes a quorum of row hold the record or a higher one. The drives that
 // were not needed are still written to after it returns.
 func raise(ctx context.Context, env Env, row *rangetable.Row, r raising, attempt int) error {

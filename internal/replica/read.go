@@ -10,57 +10,102 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-// Read returns the key's latest entry, linearizably.
-func (s Store) Read(ctx context.Context, key rangetable.Key) (Entry, error) {
-	record, _, err := s.register(key, kindData).read(ctx)
+// Read returns the key's entry.
+func (s Store) Read(ctx context.Context, key rangetable.Key, level Level) (Entry, error) {
+	data := s.register(key, kindData)
+	var record Record
+	err := data.step(ctx, func(row *rangetable.Row, attempt int) (err error) {
+		record, err = data.readAt(ctx, row, level, attempt)
+		return err
+	})
 	if err != nil {
 		return Entry{}, err
 	}
-	return entryOf(key, record)
+	version, err := ParseVersion(record.Version)
+	entry := Entry{Key: key, Version: version.asOf(s.Env)}
+	if entry.Version.Live() {
+		entry.Value = record.Value
+	}
+	return entry, err
 }
 
-// ReadRecord is Read, for a Store's Delegate.
+// ReadRecord is a strong read for a Store's Delegate.
 func (s Store) ReadRecord(ctx context.Context, key rangetable.Key) (Record, error) {
 	record, _, err := s.register(key, kindData).read(ctx)
 	return record, err
 }
 
-func entryOf(key rangetable.Key, record Record) (Entry, error) {
-	version, err := ParseVersion(record.Version)
-	return Entry{Key: key, Value: record.Value, Version: version}, err
+// readAt asks the drives that the rules name for that level.
+func (r register) readAt(ctx context.Context, row *rangetable.Row, level Level, attempt int) (record Record, err error) {
+	switch rules := r.rules(); {
+	case rules.Near(row, level):
+		seen, err := askNearest(ctx, r.Env, row, attempt, r.getter(row))
+		if err != nil {
+			return Record{}, err
+		}
+		return seen.peers[0].reply.Record, nil
+	case rules.loose(level):
+		record, _, err = r.fetch(ctx, row, rules.witnesses(row, level), attempt)
+		return record, err
+	case rules.leased(row):
+		if tail, ok := r.askTail(ctx, row, r.key, r.getter(row)); ok {
+			return tail.peers[0].reply.Record, nil
+		}
+	}
+	record, _, err = r.settle(ctx, row, attempt)
+	return record, err
 }
 
-// read returns a record that a quorum holds, or has since replaced.
+// getter asks a drive for the value, and takes a damaged one for a failure.
+func (r register) getter(row *rangetable.Row) func(int, *peer, func(Reply)) {
+	key := r.key
+	return func(_ int, p *peer, done func(Reply)) {
+		p.drive.Send(Request{Op: OpGet, Epoch: row.Epoch, Key: key}, func(reply Reply) { done(checked(reply)) })
+	}
+}
+
+// read is settle, repeated until it succeeds.
 func (r register) read(ctx context.Context) (record Record, seen view, err error) {
 	err = r.step(ctx, func(row *rangetable.Row, attempt int) (err error) {
-		if record, seen, err = r.fetch(ctx, row, attempt); err != nil || seen.settled(record.Version) {
-			return err
-		}
-		if r.Delegate != nil {
-			if record, err = r.Delegate(ctx, row, r.Table, r.at.Key); err != nil {
-				return &QuorumError{Row: row, Causes: []error{fmt.Errorf("the copies differ, and no server raised them: %w", err)}}
-			}
-			return nil
-		}
-		back := record
-		back.Value = bytes.Clone(record.Value) // the caller gets the original
-		err = raise(ctx, r.Env, row, raising{key: r.key, record: back, seen: seen}, attempt)
-		if failure, ok := errors.AsType[*QuorumError](err); ok && failure.Has(ErrNoSpace) {
-			// Full drives cannot take an unfinished write, but may agree on the one before it.
-			seen = newView(r.Env, row)
-			if r.fetchAll(ctx, seen, attempt, &record, seen.settled) == nil {
-				return nil
-			}
-		}
+		record, seen, err = r.settle(ctx, row, attempt)
 		return err
 	})
 	return record, seen, err
 }
 
+// settle returns a record that a quorum holds, with a chain's tail, or has since replaced.
+func (r register) settle(ctx context.Context, row *rangetable.Row, attempt int) (record Record, seen view, err error) {
+	must, mode := r.rules().witnesses(row, Usual), Quorum
+	if record, seen, err = r.fetch(ctx, row, must, attempt); err != nil || seen.settled(record.Version) {
+		return record, seen, err
+	}
+	if r.Delegate != nil {
+		if record, err = r.Delegate(ctx, row, r.Table, r.at.Key); err != nil {
+			err = &QuorumError{Row: row, Causes: []error{fmt.Errorf("the copies differ, and no server raised them: %w", err)}}
+		}
+		return record, seen, err
+	}
+	if must != 0 {
+		mode = Chain
+	}
+	back := record
+	back.Value = bytes.Clone(record.Value) // the caller gets the original
+	err = r.raiseBy(ctx, mode, row, raising{key: r.key, record: back, seen: seen}, attempt)
+	if failure, ok := errors.AsType[*QuorumError](err); ok && failure.Has(ErrNoSpace) {
+		// Full drives cannot take an unfinished write, but may agree on the one before it.
+		seen = newView(r.Env, row)
+		if seen.must = must; r.fetchAll(ctx, seen, attempt, &record, seen.settled) == nil {
+			return record, seen, nil
+		}
+	}
+	return record, seen, err
+}
+
 // fetch is a collect that returns the value too. In the usual case only the
 // nearest drive sends it, and the next confirms its version.
-func (r register) fetch(ctx context.Context, row *rangetable.Row, attempt int) (Record, view, error) {
+func (r register) fetch(ctx context.Context, row *rangetable.Row, must driveSet, attempt int) (Record, view, error) {
 	seen := newView(r.Env, row)
+	seen.must = must
 	err := gather(ctx, r.Env, seen, question{first: seen.fewest(), attempt: attempt, ask: func(i int, p *peer, done func(Reply)) {
 		op := OpGet
 		if i == 1 {
@@ -79,6 +124,7 @@ func (r register) fetch(ctx context.Context, row *rangetable.Row, attempt int) (
 	}
 	var record Record
 	seen = newView(r.Env, row)
+	seen.must = must
 	err = r.fetchAll(ctx, seen, attempt, &record, func([]byte) bool { return true })
 	return record, seen, err
 }
@@ -141,38 +187,14 @@ func checked(reply Reply) Reply {
 	return Reply{Record: record}
 }
 
-// ReadNearest returns the key's entry from the nearest drive that answers. It
-// may be stale.
-func (s Store) ReadNearest(ctx context.Context, key rangetable.Key) (Entry, error) {
-	data := s.register(key, kindData)
-	var record Record
-	err := s.step(ctx, data.at, func(row *rangetable.Row, attempt int) error {
-		seen, err := askNearest(ctx, s.Env, row, attempt, func(_ int, p *peer, done func(Reply)) {
-			p.drive.Send(Request{Op: OpGet, Epoch: row.Epoch, Key: data.key}, func(reply Reply) { done(checked(reply)) })
-		})
-		if err == nil {
-			record = seen.peers[0].reply.Record
-		}
-		return err
-	})
-	if err != nil {
-		return Entry{}, err
-	}
-	return entryOf(key, record)
-}
-
 // askNearest returns a view of one drive that answered. A move's targets are
 // never asked, and copies that are behind only once the others have failed.
 func askNearest(ctx context.Context, env Env, row *rangetable.Row, attempt int, ask func(int, *peer, func(Reply))) (view, error) {
 	seen := newView(env, nearestChoices(row, attempt))
-	answered := func(p peer) bool { return p.ok() }
-	err := gather(ctx, env, seen, question{first: 1, attempt: attempt, ask: ask, enough: func(v view) bool {
-		return slices.ContainsFunc(v.peers, answered)
-	}})
-	if err != nil {
+	if err := gather(ctx, env, seen, question{first: 1, attempt: attempt, ask: ask, enough: view.anyOK}); err != nil {
 		return view{}, err
 	}
-	i := slices.IndexFunc(seen.peers, answered)
+	i := slices.IndexFunc(seen.peers, func(p peer) bool { return p.ok() })
 	return view{row: row, peers: seen.peers[i : i+1]}, nil
 }
 

@@ -23,7 +23,7 @@ type Query struct {
 	Reverse  bool
 	Limit    int // 0: as many as make a page
 	KeysOnly bool
-	Nearest  bool
+	Level    Level
 }
 
 // Page is the next part of a scan. It may be empty although more follows.
@@ -53,11 +53,11 @@ func (s Store) Scan(ctx context.Context, q Query) (Page, error) {
 	if q.Limit <= 0 || q.Limit > maxPageKeys {
 		q.Limit = maxPageKeys
 	}
-	pages, err := s.list(ctx, q)
+	pages, alone, err := s.list(ctx, q)
 	if err != nil {
 		return Page{}, err
 	}
-	found, last, err := candidates(pages, q)
+	found, last, err := s.candidates(pages, alone, q)
 	if err != nil {
 		return Page{}, err
 	}
@@ -70,8 +70,8 @@ func (s Store) Scan(ctx context.Context, q Query) (Page, error) {
 }
 
 // list asks for the first keys of q, clamped to the row: a drive may still hold
-// keys that have moved away.
-func (s Store) list(ctx context.Context, q Query) (pages view, err error) {
+// keys that have moved away. alone means that one drive's word is enough.
+func (s Store) list(ctx context.Context, q Query) (pages view, alone bool, err error) {
 	at := rangetable.Position{Key: q.Span.Start}
 	if q.Reverse {
 		at = rangetable.Position{Key: q.Span.End, Before: true}
@@ -79,26 +79,34 @@ func (s Store) list(ctx context.Context, q Query) (pages view, err error) {
 	err = s.step(ctx, at, func(row *rangetable.Row, attempt int) (err error) {
 		req := Request{Op: OpList, Epoch: row.Epoch, Reverse: q.Reverse, Limit: max(q.Limit, minPageKeys)}
 		req.Key, req.End = section(s.Table, kindData).Bounds(q.Span.Intersect(row.Span))
+		rules := s.Router.Rules()
+		near := rules.Near(row, q.Level)
 		ask := func(i int, p *peer, done func(Reply)) {
 			req := req
-			if !q.KeysOnly && (i == 0 || q.Nearest) {
+			if !q.KeysOnly && (i == 0 || near) {
 				req.ValuesFor = q.Limit
 			}
 			p.drive.Send(req, done)
 		}
-		if q.Nearest {
+		if alone = near; near {
 			pages, err = askNearest(ctx, s.Env, row, attempt, ask)
 			return err
 		}
+		if rules.leased(row) {
+			if pages, alone = s.askTail(ctx, row, req.Key, ask); alone {
+				return nil
+			}
+		}
 		pages = newView(s.Env, row)
+		pages.must = rules.witnesses(row, q.Level)
 		return gather(ctx, s.Env, pages, question{first: pages.fewest(), attempt: attempt, ask: ask})
 	})
-	return pages, err
+	return pages, alone, err
 }
 
 // candidates merges the listings. last is the last drive key that it dealt with,
 // or nil if nothing is left in this row.
-func candidates(pages view, q Query) (found []candidate, last []byte, err error) {
+func (s Store) candidates(pages view, alone bool, q Query) (found []candidate, last []byte, err error) {
 	merge, size := newMerger(pages, q.Reverse), 0
 	found = make([]candidate, 0, min(q.Limit, len(pages.peers[0].reply.Listed)))
 	for key := merge.next(); key != nil; key = merge.next() {
@@ -106,8 +114,8 @@ func candidates(pages view, q Query) (found []candidate, last []byte, err error)
 		if c.Version, err = ParseVersion(c.raw); err != nil {
 			return nil, nil, err
 		}
-		if q.Nearest || pages.settled(c.raw) {
-			if !c.Version.Live() {
+		if alone || pages.settled(c.raw) {
+			if !c.Version.asOf(s.Env).Live() {
 				continue
 			}
 			holder := pages.holder(c.raw)
@@ -179,17 +187,13 @@ const valuePatience = 8
 
 // resolve reads the keys that the listing did not settle, and drops the dead.
 func (s Store) resolve(ctx context.Context, q Query, found []candidate) ([]Entry, error) {
-	read := s.Read
-	if q.Nearest {
-		read = s.ReadNearest
-	}
 	entries := make([]Entry, len(found))
 	for i, c := range found {
 		if entries[i] = c.Entry; c.holder != nil {
 			continue
 		}
 		var err error
-		if entries[i], err = read(ctx, c.Key); err != nil {
+		if entries[i], err = s.Read(ctx, c.Key, q.Level); err != nil {
 			return nil, err
 		}
 		if q.KeysOnly {

@@ -153,7 +153,7 @@ func (r register) peek(ctx context.Context) func() Version {
 // to fail, or to start over from a newer stamp.
 func (p *proposer) look(ctx context.Context) (outcome, error) {
 	unguarded := p.data
-	unguarded.guard = nil
+	unguarded.guard = func(*rangetable.Row) error { return p.data.rules().permitSwaps() }
 	record, seen, err := unguarded.read(ctx)
 	if err != nil {
 		return undecided, err
@@ -174,7 +174,7 @@ func (p *proposer) look(ctx context.Context) (outcome, error) {
 		}
 		return result, nil
 	}
-	if !p.cond.holds(current) {
+	if !p.cond.holds(current.asOf(p.data.Env)) {
 		return lost, nil
 	}
 	if current.Stamp != p.base {
@@ -182,7 +182,7 @@ func (p *proposer) look(ctx context.Context) (outcome, error) {
 	}
 	p.baseOp = current.op()
 	winners := append([]uint64{p.id}, current.Winners[:min(len(current.Winners), maxWinners-1)]...)
-	p.mine = Version{Stamp: p.base.successor(), Tombstone: p.change.Delete, Winners: winners}
+	p.mine = Version{Stamp: p.base.successor(), Tombstone: p.change.Delete, Expiry: p.data.expiry(p.change), Winners: winners}
 	return undecided, nil
 }
 
@@ -204,6 +204,9 @@ func (p *proposer) verdict(later Stamp, winners []uint64) outcome {
 }
 
 func (p *proposer) guard(row *rangetable.Row) error {
+	if err := p.data.rules().permitSwaps(); err != nil {
+		return err
+	}
 	if !spared(row, p.purges, p.data.key) {
 		return errPurged
 	}
@@ -228,7 +231,7 @@ func (p *proposer) runBallot(ctx context.Context) (outcome, error) {
 	}
 	// Any accept record of a later stamp, like the mark on this one, shows that
 	// a quorum already holds this stamp's successor or something above it.
-	if p.base.less(prior.Stamp) || (prior.Stamp == p.base && prior.ballot == decided) {
+	if p.base.Less(prior.Stamp) || (prior.Stamp == p.base && prior.ballot == decided) {
 		if result := p.verdict(prior.successor(), prior.Winners); result != undecided {
 			return result, nil
 		}
@@ -255,7 +258,7 @@ func (p *proposer) runBallot(ctx context.Context) (outcome, error) {
 	switch {
 	case err != nil:
 		return undecided, err
-	case p.base.less(top.Stamp):
+	case p.base.Less(top.Stamp):
 		return superseded, nil
 	case top.ballot != mine:
 		p.round = max(p.round, top.ballot.round)
@@ -287,7 +290,7 @@ func (p *proposer) finish(ctx context.Context, choice Version, value []byte) (ou
 
 func (r register) fetchRetrying(ctx context.Context) (record Record, seen view, err error) {
 	err = r.step(ctx, func(row *rangetable.Row, attempt int) (err error) {
-		record, seen, err = r.fetch(ctx, row, attempt)
+		record, seen, err = r.fetch(ctx, row, 0, attempt)
 		return err
 	})
 	return record, seen, err

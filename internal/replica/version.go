@@ -49,7 +49,8 @@ type Stamp struct {
 
 func (s Stamp) successor() Stamp { return Stamp{s.Time, s.Writer, s.Step + 1} }
 
-func (s Stamp) less(o Stamp) bool {
+// Less reports whether o wins over s.
+func (s Stamp) Less(o Stamp) bool {
 	return cmp.Or(cmp.Compare(s.Time, o.Time), cmp.Compare(s.Writer, o.Writer), cmp.Compare(s.Step, o.Step)) < 0
 }
 
@@ -83,6 +84,12 @@ type Version struct {
 
 // Live reports whether v is a value, and not a tombstone or nothing.
 func (v Version) Live() bool { return v.Stamp != Stamp{} && !v.Tombstone }
+
+// asOf returns v, as a tombstone if it has expired by env's clock.
+func (v Version) asOf(env Env) Version {
+	v.Tombstone = v.Tombstone || (v.Expiry != 0 && env.Now().UnixNano() >= int64(min(v.Expiry, math.MaxInt64)))
+	return v
+}
 
 // op is the operation that wrote v.
 func (v Version) op() uint64 {
