@@ -65,6 +65,9 @@ func (w *world) audit() error {
 	} else if err != nil {
 		return err
 	}
+	if err := w.await(w.converged); err != nil {
+		return err
+	}
 	// Only a scrub is bound to find a third copy that a lost message left behind.
 	for _, row := range w.owned() {
 		if w.compare(row) != nil {
@@ -78,6 +81,11 @@ func (w *world) audit() error {
 	var unequal error
 	for _, row := range w.owned() {
 		unequal = errors.Join(unequal, w.compare(row))
+	}
+	for _, key := range w.history.keys {
+		if err := w.checkKept(key); err != nil {
+			return err
+		}
 	}
 	if err := errors.Join(unequal, w.leftovers(), w.lastWords()); err != nil {
 		return fmt.Errorf("%w: %w", ErrUnsettled, err)
@@ -123,7 +131,7 @@ func (w *world) lastWords() error {
 func (c *client) readAndSwap(key *register) error {
 	ctx := c.w.timeout(10 * time.Second)
 	delete(c.known, key)
-	if err := c.get(ctx, key); err != nil || !slices.ContainsFunc(key.ops, func(op *operation) bool { return op.verb.swaps() }) {
+	if err := c.get(ctx, key); err != nil || c.weak || !slices.ContainsFunc(key.ops, func(op *operation) bool { return op.verb.swaps() }) {
 		return err
 	}
 	if (c.known[key] == state{}) {
@@ -136,7 +144,7 @@ var errBusy = errors.New("a client is still busy, or a request is still under wa
 
 // settled says what the cluster has still to do, if anything.
 func (w *world) settled() error {
-	if w.now < w.quietAt || w.plan.drops != w.dropped || slices.ContainsFunc(w.clients, func(c *client) bool { return c.busy }) {
+	if w.now < w.quietAt || w.plan.drops != w.dropped || w.publishing > 0 || slices.ContainsFunc(w.clients, func(c *client) bool { return c.busy }) {
 		return errBusy
 	}
 	for _, r := range w.regions {
@@ -169,6 +177,8 @@ func (w *world) rowLacks(row *rangetable.Row) string {
 		return "does not have three copies"
 	case len(row.Targets) > 0 || row.Sealed || row.Sweep != nil:
 		return "is in the middle of a move or a purge"
+	case row.Needs.Has(rangetable.NeedTail) != (row.Tail != rangetable.NoTail) || row.Tail == rangetable.TailJoining || row.Tail == rangetable.TailLeaving:
+		return "has yet to gain or lose its tail"
 	case (notes.Uneven && !notes.Quiet) || notes.Reclaimed < row.Catalogue:
 		return "is due a catch-up or a reclaim"
 	}

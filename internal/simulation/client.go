@@ -20,6 +20,8 @@ const (
 	secondTable
 )
 
+var longAgo = time.Unix(1, 0)
+
 // client does one operation after another, and records what it sees.
 type client struct {
 	router
@@ -30,6 +32,7 @@ type client struct {
 
 func (w *world) newClient(site int) *client {
 	c := &client{router: router{process: w.newProcess(fmt.Sprint("client", len(w.clients)), site)}, known: map[*register]state{}}
+	c.leases.Term, c.generation = lease, w.catalogue.latest()
 	w.clients = append(w.clients, c)
 	return c
 }
@@ -48,7 +51,8 @@ func (w *world) startClient() {
 }
 
 func (c *client) store(table replica.TableID) replica.Store {
-	return replica.Store{Env: c.process, Router: &c.router, Table: table}
+	c.table, c.weak = table, false
+	return replica.Store{Env: c.process, Router: &c.router, Table: table, Leases: &c.leases}
 }
 
 func (w *world) timeout(d time.Duration) *scope {
@@ -81,7 +85,7 @@ func (c *client) operate() {
 
 func (c *client) get(ctx context.Context, key *register) error {
 	began := c.w.history.tick()
-	entry, err := c.store(key.table).Read(ctx, key.key)
+	entry, err := c.store(key.table).Read(ctx, key.key, replica.Usual)
 	if err == nil {
 		c.saw(key, get, began, entry, false)
 	}
@@ -96,7 +100,7 @@ func (c *client) saw(key *register, v verb, began int64, entry replica.Entry, ke
 		}
 		c.known[key] = found
 	}
-	c.w.finish(key.add(&operation{client: c.name, verb: v, state: found, began: began}), succeeded)
+	c.w.finish(key.add(&operation{client: c.name, verb: v, state: found, began: began, weak: c.weak}), succeeded)
 }
 
 // write does a put, a delete or a swap. A swap with no version to go by expects none.
@@ -114,7 +118,12 @@ func (c *client) write(ctx context.Context, key *register, v verb) error {
 	change := replica.Change{Delete: v == remove || v == deleteIfVersion, Everywhere: w.faulty(0.03)}
 	if !change.Delete {
 		op.value = fmt.Sprint("v", op.began, strings.Repeat(".", w.rng.IntN(w.plan.padding+1)))
-		change.Value = []byte(op.value)
+		if change.Value = []byte(op.value); w.chance(0.1) {
+			change.Expires = clockStart.AddDate(1, 0, 0)
+		}
+	} else if w.chance(0.2) {
+		// By every clock, this is a delete.
+		change.Delete, change.Value, change.Expires = false, []byte("expired"), longAgo
 	}
 	if v == putIfVersion || v == deleteIfVersion {
 		op.expect = c.known[key]
@@ -126,7 +135,7 @@ func (c *client) write(ctx context.Context, key *register, v verb) error {
 	} else {
 		version, err = c.store(key.table).Write(ctx, key.key, change)
 	}
-	if err == nil && !change.Delete {
+	if op.stamp, op.weak = version.Stamp, c.weak; err == nil && op.value != "" {
 		op.token = version.Token()
 		c.known[key] = op.state
 	}
@@ -148,7 +157,7 @@ func outcomeOf(err error) outcome {
 
 func (c *client) query() replica.Query {
 	w := c.w
-	q := replica.Query{Reverse: w.chance(0.4), KeysOnly: w.chance(0.3), Limit: w.rng.IntN(3)}
+	q := replica.Query{Level: replica.Usual, Reverse: w.chance(0.4), KeysOnly: w.chance(0.3), Limit: w.rng.IntN(3)}
 	if w.chance(0.3) {
 		q.Span.Start = pick(w, w.history.keys).key
 	}

@@ -47,6 +47,8 @@ type disk struct {
 	boots      int
 	// A broken drive never answers again. If it was replaced, another answers for it.
 	broken, replaced bool
+	// forfeit means that it was once destroyed or declared dead, with whatever only it had.
+	forfeit bool
 }
 
 func (d *disk) find(key []byte) (int, bool) {
@@ -117,7 +119,7 @@ func (d *disk) put(r stored, expect []byte, keepHigher bool) error {
 	default:
 		d.records, d.used = slices.Insert(d.records, i, r), used
 	}
-	d.w.history.stored(r)
+	d.w.history.stored(d, r)
 	if d.w.trace != nil {
 		d.w.logf("%s at %v stores %s", d.wwn, d.epoch, r)
 	}
@@ -189,5 +191,6 @@ func (d *disk) crash() {
 
 // erase puts the drive back in its factory state.
 func (d *disk) erase() {
+	d.forfeit = true
 	d.records, d.used, d.epoch, d.enrolled, d.pushers, d.boots = nil, 0, 0, false, nil, d.boots+1
 }

@@ -21,6 +21,7 @@ var upsets = []upset{
 	{"destroyed drives", 3, (*world).destroyDrive},
 	{"full drives", 1, (*world).fillDrive},
 	{"partitions", 3, (*world).partition},
+	{"cut-off tails", 0, (*world).cutOffTail},
 	{"clock jumps", 2, (*world).jumpClock},
 	{"client crashes", 1, (*world).crashClient},
 	{"splits", 2, func(w *world) { w.orderAny(fsm.Split) }},

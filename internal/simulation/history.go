@@ -60,6 +60,9 @@ type operation struct {
 	expect       state
 	outcome      outcome
 	began, ended int64
+	// stamp is a write's, and weak means that the client took the table for weak.
+	stamp replica.Stamp
+	weak  bool
 }
 
 func (op *operation) String() string {
@@ -80,6 +83,7 @@ type register struct {
 	values map[string]string
 	// landed has the values that some drive stored, as data or as a swap's choice.
 	landed map[string]bool
+	copies []copied
 }
 
 func (r *register) String() string { return fmt.Sprintf("%d/%+q", r.table, string(r.key)) }
@@ -93,6 +97,7 @@ func (r *register) add(op *operation) *operation {
 type history struct {
 	keys  []*register // in routing order
 	clock int64
+	eras  []era // firstTable's
 }
 
 func (h *history) tick() int64 {
@@ -104,10 +109,16 @@ func (h *history) tick() int64 {
 func isData(s replica.Section) bool { return s[len(s)-1] == 0 }
 
 // stored is told of every record that a drive takes.
-func (h *history) stored(r stored) {
+func (h *history) stored(d *disk, r stored) {
 	section, key, _ := replica.SplitKey(r.key)
 	for _, reg := range h.keys {
-		if reg.key != key || reg.table != section.Table() || len(r.Value) == 0 {
+		if reg.key != key || reg.table != section.Table() {
+			continue
+		}
+		if isData(section) {
+			reg.copies = append(reg.copies, copied{r.Version, d})
+		}
+		if len(r.Value) == 0 {
 			continue
 		}
 		if reg.landed[string(r.Value)] = true; isData(section) {
@@ -122,6 +133,10 @@ func (h *history) stored(r stored) {
 // step is the sequential specification: whether op can happen in s, and the state after.
 func step(s state, op *operation) (bool, state) {
 	switch {
+	case s == anything && op.outcome == conflicted:
+		return true, s
+	case s == anything:
+		return true, op.state
 	case op.verb == get || op.verb == scan:
 		return s.matches(op.state), op.state
 	case op.verb.swaps() && !s.matches(op.expect):
@@ -130,15 +145,21 @@ func step(s state, op *operation) (bool, state) {
 	return op.outcome != conflicted, op.state
 }
 
-var model = porcupine.Model{
-	Init: func() any { return state{} },
-	Step: func(s, op, _ any) (bool, any) { return step(s.(state), op.(*operation)) },
-}
+// anything is what a key holds when an era of linearizability begins in mid-run.
+var anything = state{token: "anything"}
 
-// check fails if the key's history is not linearizable.
-func (r *register) check() error {
+// check fails if the key's history is not linearizable within the era.
+func (r *register) check(e era, anyForfeit bool) error {
+	counted, late := r.during(e, anyForfeit)
+	model := porcupine.Model{
+		Init: func() any { return state{} },
+		Step: func(s, op, _ any) (bool, any) { return late.step(s.(state), op.(*operation)) },
+	}
+	if e.from > 0 {
+		model.Init = func() any { return anything }
+	}
 	var ops []porcupine.Operation
-	for _, op := range r.ops {
+	for _, op := range counted {
 		// A value that no drive took had no effect, and would only widen the search.
 		if op.outcome == notApplied || (op.outcome == unknown && op.value != "" && !r.landed[op.value]) {
 			continue
@@ -150,7 +171,7 @@ func (r *register) check() error {
 		ops = append(ops, porcupine.Operation{Input: op, Call: op.began, Return: ended})
 	}
 	if !porcupine.CheckOperations(model, ops) {
-		return fmt.Errorf("%w: the history of %v is not linearizable:\n%s", ErrUnsafe, r, r.listing())
+		return fmt.Errorf("%w: the history of %v is not linearizable in %v:\n%s", ErrUnsafe, r, e, r.listing())
 	}
 	for i, op := range r.ops {
 		if op.token != "" && slices.ContainsFunc(r.ops[:i], func(o *operation) bool { return o.token == op.token && o.value != op.value }) {

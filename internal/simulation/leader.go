@@ -38,6 +38,10 @@ type leader struct {
 	view  jobs.View
 	stale bool
 
+	tails               jobs.Tails
+	followed            time.Duration
+	retiring, following bool
+
 	checking, enrolling, inheriting bool
 	checked, purged, count          time.Duration // when each was last done
 	inherited                       int
@@ -51,6 +55,7 @@ type runner struct {
 
 func newLeader(r *region, unwatched bool) *leader {
 	l := &leader{process: r.w.newProcess(fmt.Sprintf("%s/term%d", r.name, r.term), r.site), region: r, term: r.term}
+	l.tails.Lease = lease
 	if l.pace = r.w.plan.leaderPace; r.w.plan.briskJobs {
 		l.loss, l.slow = 0, 0
 	}
@@ -89,11 +94,11 @@ func (l *leader) Label(context.Context, *rangetable.Drive, rangetable.Epoch, fsm
 	return nil
 }
 
-func (l *leader) Tables(ctx context.Context) (map[replica.TableID]bool, error) {
+func (l *leader) Tables(ctx context.Context) (map[replica.TableID]jobs.Table, error) {
 	l.w.sleep(ctx, l.transit(l.site))
-	tables := map[replica.TableID]bool{firstTable: false, secondTable: false}
+	tables := map[replica.TableID]jobs.Table{firstTable: {Loose: l.w.rules().Mode.Weak()}, secondTable: {}}
 	if !l.w.dropped {
-		tables[doomedTable] = l.w.dropping
+		tables[doomedTable] = jobs.Table{Dropping: l.w.dropping}
 	}
 	return tables, ctx.Err()
 }
@@ -147,6 +152,8 @@ func (l *leader) pass() {
 	l.tendDrives(s)
 	l.callPeers(s)
 	l.check(s)
+	l.checkTails(s)
+	l.follow(s)
 	l.commitAccesses()
 	l.inherit(s)
 }

@@ -45,6 +45,7 @@ func (w *world) newProcess(name string, site int) *process {
 }
 
 func (p *process) Now() time.Time            { return clockStart.Add(p.w.now*time.Duration(p.pace) + p.skew) }
+func (p *process) Elapsed() time.Duration    { return p.w.now }
 func (p *process) Random() uint64            { return p.w.rng.Uint64() }
 func (p *process) NewSignal() replica.Signal { return &signal{s: p.w.scheduler} }
 
@@ -76,6 +77,13 @@ func (l *link) Rank() float64 {
 }
 
 func (l *link) Patience() time.Duration { return 5*ms + 4*l.from.w.latency[l.from.site][l.to.site] }
+
+func (l *link) Silence() time.Duration {
+	if l.failing {
+		return replica.Grace
+	}
+	return 0
+}
 
 func (l *link) Send(req replica.Request, done func(replica.Reply)) {
 	(&message{from: l.from, site: l.to.site, link: l, req: req, done: done}).send()

@@ -47,9 +47,15 @@ func (w *world) observe(r *region, old *fsm.State, cmd fsm.Command) {
 	}
 	for _, row := range r.state.Table.Rows() {
 		if row.Epoch > old.Clock && w.regions[uint16(row.Epoch)-1] == r {
+			w.countTail(old.Table.Lookup(rangetable.Position{Key: row.Span.Start}), row)
 			if w.issuedRows = append(w.issuedRows, row); w.trace != nil {
 				w.logf("%s issues %s", r.name, describeRow(row))
 			}
+		}
+	}
+	for _, d := range r.state.Drives {
+		if d.Health >= fsm.Dead || (d.Draining && d.Health != fsm.Up) {
+			w.byWWN[d.WWN].forfeit = true
 		}
 	}
 	for _, job := range r.state.Jobs {
@@ -84,6 +90,16 @@ func (w *world) observe(r *region, old *fsm.State, cmd fsm.Command) {
 	}
 	if w.evicted(r) && r.state.Standing(r.name) != fsm.Evicted {
 		w.count("commits by evicted regions")
+	}
+}
+
+func (w *world) countTail(old, row *rangetable.Row) {
+	switch {
+	case old == nil || old.Tail == row.Tail:
+	case row.Tail == rangetable.TailLeased:
+		w.count("tails opened")
+	case old.Tail == rangetable.TailLeaving && w.byWWN[old.Last().WWN].epoch < old.Epoch:
+		w.count("tails retired unfenced")
 	}
 }
 
@@ -133,8 +149,8 @@ func describeRow(row *rangetable.Row) string {
 		}
 		return names
 	}
-	return fmt.Sprintf("%v at %v: owner %s, drives %v, targets %v from %+q, sealed %t, %d purges, floor %x",
-		row.Span, row.Epoch, row.Owner, names(row.Drives), names(row.Targets), string(row.SplitAt), row.Sealed, row.Purges, row.Floor)
+	return fmt.Sprintf("%v at %v: owner %s, drives %v, targets %v from %+q, sealed %t, %d purges, floor %x, generation %d, tail %d",
+		row.Span, row.Epoch, row.Owner, names(row.Drives), names(row.Targets), string(row.SplitAt), row.Sealed, row.Purges, row.Floor, row.Catalogue, row.Tail)
 }
 
 func (r stored) String() string {

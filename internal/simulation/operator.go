@@ -125,6 +125,9 @@ func (w *world) evict() {
 	victim := w.region(oneOf(w, latest.Owner, latest.Owner, pick(w, latest.All()).Region))
 	heir := pick(w, slices.DeleteFunc(slices.Clone(w.regions), func(r *region) bool { return r == victim }))
 	w.victim = victim
+	for _, d := range victim.disks {
+		d.forfeit = true
+	}
 	w.isolate(victim, heir)
 	for w.sleep(forever, w.between(0, oneOf(w, 10*ms, 200*ms))); !w.calm && !w.evicted(victim); w.sleep(forever, 3*tick) {
 		if l := heir.leader; l != nil {
@@ -161,17 +164,7 @@ func (w *world) dropTable() {
 		_, _ = c.store(doomedTable).Write(w.timeout(200*ms), key.key, replica.Change{Value: []byte("doomed")})
 	}
 	w.dropping = true
-	for pending := true; pending; w.sleep(forever, tick) {
-		pending = false
-		for _, r := range w.regions {
-			// A range that was being handed over can miss the first round.
-			unfenced := slices.ContainsFunc(r.state.Table.Rows(), func(row *rangetable.Row) bool { return row.Catalogue == 0 })
-			if (r.state.Catalogue == 0 || (unfenced && r.state.Standing(r.name) != fsm.Retired)) && !w.evicted(r) {
-				pending = true
-				r.command(fsm.Command{RaiseCatalogue: &fsm.RaiseCatalogue{Generation: 1}})
-			}
-		}
-	}
+	w.publish(w.rules())
 	w.dropped = true
 }
 

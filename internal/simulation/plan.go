@@ -5,6 +5,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/internal/jobs"
 	"github.com/kinetickv/kinetickv/internal/placement"
+	"github.com/kinetickv/kinetickv/internal/replica"
 )
 
 // roomy is a capacity that no run fills.
@@ -39,6 +40,9 @@ type plan struct {
 	// No purge starts and no access is counted where these are 0.
 	purgeEvery, countEvery time.Duration
 	evicts, drops          bool
+	// modes has the first table's mode, and any others that it is switched among.
+	modes   []replica.Mode
+	follows bool
 }
 
 // sometimes returns 0 for half of the seeds, and else a probability up to most.
@@ -73,6 +77,9 @@ func (w *world) makePlan() {
 		w.plan.upsets = append(w.plan.upsets, u.weight*oneOf(w, 0, 0, 1))
 	}
 	oneOf(w, themes...)(w, &w.plan)
+	if w.chance(0.45) {
+		oneOf(w, chained, chained, weak, switching, switching)(w, &w.plan)
+	}
 }
 
 // themes bend a plan towards one part of the protocol.
@@ -116,6 +123,28 @@ func eviction(w *world, p *plan) {
 		p.purgeEvery, p.countEvery, w.settings.PurgeAfter = 60*ms, 40*ms, 0
 		p.verbs[remove] += 2
 	}
+}
+
+func chained(w *world, p *plan) {
+	p.modes, p.think = oneOf(w, []replica.Mode{replica.Chain}, []replica.Mode{replica.Chain, replica.Quorum}), min(p.think, 60*ms)
+	if p.verbs[get] += 4; w.chance(0.6) {
+		p.favour("cut-off tails")
+		p.clients, p.duration, p.upsetEvery, w.settings.DeadAfter = 4, max(p.duration, 700*ms), 300*ms, 600*ms
+	}
+}
+
+func weak(w *world, p *plan) {
+	p.modes, p.follows, w.settings.DeadAfter = []replica.Mode{oneOf(w, replica.Primary, replica.Eventual)}, w.chance(0.5), oneOf(w, 100*ms, time.Second)
+	p.verbs[put] += 3
+}
+
+func switching(w *world, p *plan) {
+	weak(w, p)
+	p.modes, p.duration = nil, max(p.duration, 800*ms)
+	for _, i := range w.rng.Perm(len(replica.Modes))[:2+w.rng.IntN(2)] {
+		p.modes = append(p.modes, replica.Modes[i])
+	}
+	p.verbs[get] += 3
 }
 
 func (p *plan) favour(name string) {

@@ -21,7 +21,13 @@ const (
 // stall between any two steps and may fall back to any row that ever was.
 type router struct {
 	*process
-	cache rangetable.Table
+	cache  rangetable.Table
+	leases replica.Leases
+	// generation is that of its catalogue, and table the one that it is using.
+	generation uint64
+	table      replica.TableID
+	// weak means that it has followed weak rules since this was last cleared.
+	weak bool
 }
 
 func (r *router) Route(ctx context.Context, p rangetable.Position) (*rangetable.Row, error) {
@@ -33,6 +39,9 @@ func (r *router) Route(ctx context.Context, p rangetable.Position) (*rangetable.
 	}
 	for attempt := 0; ctx.Err() == nil; attempt++ {
 		if row := r.cache.Lookup(p); row != nil {
+			if row.Catalogue > r.generation || (r.generation < w.catalogue.latest() && w.chance(0.05)) {
+				r.generation = w.catalogue.latest()
+			}
 			return row, nil
 		}
 		if r.refresh(ctx, p, 0, false); r.cache.Lookup(p) == nil {
@@ -40,6 +49,19 @@ func (r *router) Route(ctx context.Context, p rangetable.Position) (*rangetable.
 		}
 	}
 	return nil, ctx.Err()
+}
+
+func (r *router) Rules() replica.Rules {
+	if r.table != firstTable {
+		return replica.Rules{}
+	}
+	rules := r.w.catalogue[r.generation]
+	r.weak = r.weak || rules.Mode.Weak()
+	return rules
+}
+
+func (r *router) Outdated(p rangetable.Position, row *rangetable.Row) {
+	r.w.spawn(r.process, func() { r.refresh(forever, p, row.Epoch, false) })
 }
 
 func (r *router) Recover(ctx context.Context, p rangetable.Position, failure *replica.QuorumError, attempt int) error {

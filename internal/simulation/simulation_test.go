@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/kinetickv/kinetickv/fsm"
+	"github.com/kinetickv/kinetickv/internal/replica"
 )
 
 const (
@@ -86,6 +87,14 @@ func mustHappen() []string {
 		"crashed leaders", "deposed leaders", "commits whose reply was lost", "crashed clients", "older rows taken",
 		"crashed drives", "erased drives", "broken drives", "replaced drives", "reused drives", "writes refused for space",
 		"standard pushes", "extended pushes", "partitions", "clock jumps", "late or duplicate requests",
+		"tails opened", "tails retired unfenced", "copies that followed",
+	}
+	for _, from := range replica.Modes {
+		for _, to := range replica.Modes {
+			if from != to {
+				all = append(all, switched(from, to))
+			}
+		}
 	}
 	move := []fsm.Step{fsm.Borrow, fsm.Seed, fsm.Copy}
 	for kind, steps := range map[fsm.Kind][]fsm.Step{

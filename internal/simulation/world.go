@@ -46,14 +46,24 @@ func (s *Simulator) Run(seed uint64) error {
 	w := &world{
 		scheduler: &s.scheduler, rng: rand.New(rand.NewPCG(seed, 0)), counts: s.Counts, trace: s.Trace,
 		byWWN: map[string]*disk{}, wiped: map[rangetable.DriveID]bool{}, held: map[string]bool{},
+		catalogue: catalogue{{Mode: replica.Quorum}}, history: history{eras: []era{always}},
 	}
 	w.run()
 	s.Counts["events"] += int(w.issued)
 	s.scheduler.reset()
 	// A history is worth checking however the run ended.
+	anyForfeit := slices.ContainsFunc(w.regions, func(r *region) bool {
+		return slices.ContainsFunc(r.disks, func(d *disk) bool { return d.forfeit })
+	})
 	for _, key := range w.history.keys {
-		if err := key.check(); err != nil {
-			return errors.Join(err, w.failure)
+		eras := []era{always}
+		if key.table == firstTable {
+			eras = w.history.eras
+		}
+		for _, e := range eras {
+			if err := key.check(e, anyForfeit); err != nil {
+				return errors.Join(err, w.failure)
+			}
 		}
 	}
 	return w.failure
@@ -87,6 +97,9 @@ type world struct {
 	wiped                       map[rangetable.DriveID]bool
 	victim                      *region // of the eviction, once it is chosen
 	retiring, dropping, dropped bool
+
+	catalogue  catalogue
+	publishing int // generations that are not fenced everywhere yet
 
 	history    history
 	issuedRows []*rangetable.Row
@@ -125,6 +138,18 @@ func (w *world) fail(err error) { w.over, w.failure = true, cmp.Or(w.failure, er
 func (w *world) direct(operator *process) error {
 	if err := w.await(w.placed); err != nil {
 		return err
+	}
+	if len(w.plan.modes) > 0 {
+		if w.plan.modes[0].Weak() {
+			w.history.eras = nil
+		}
+		// The table is made in this mode, and used before its ranges have heard of it.
+		w.catalogue[0] = replica.Rules{Mode: w.plan.modes[0], Since: 1}
+		w.spawn(operator, func() {
+			if w.publish(w.catalogue[0]); len(w.plan.modes) > 1 {
+				w.switchModes()
+			}
+		})
 	}
 	for range w.plan.clients {
 		w.startClient()
