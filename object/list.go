@@ -51,11 +51,11 @@ func (o ListOptions) common(name string) string {
 // List returns a page of objects. Its cost depends on the page, not on the size of the
 // bucket or of a common prefix.
 func (b *Bucket) List(ctx context.Context, o ListOptions) (page Page, err error) {
-	root := objectKeys + b.id.raw()
+	root := b.key("")
 	var r *record
 	l := lister{
 		ListOptions: o,
-		key:         func(name string) string { return root + name },
+		key:         b.key,
 		decode: func(item client.Item) (name string, err error) {
 			if r, err = decodeRecord(item); err != nil || r.vacant {
 				return "", err

@@ -100,8 +100,10 @@ func (b *Bucket) enter(ctx context.Context, name string) (string, error) {
 	if err := checkName(name); err != nil {
 		return "", err
 	}
-	return objectKeys + b.id.raw() + name, b.check(ctx)
+	return b.key(name), b.check(ctx)
 }
+
+func (b *Bucket) key(name string) string { return objectKeys + b.id.raw() + name }
 
 func (b *Bucket) noObject(name string) error {
 	return fmt.Errorf("%w: object %q in bucket %s", ErrNotFound, name, b.info.Name)

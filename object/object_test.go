@@ -95,6 +95,15 @@ func TestSlowReader(t *testing.T) {
 	w.checkTidy()
 }
 
+func TestALostChunkIsDamage(t *testing.T) {
+	w := newWorld(t)
+	w.put("a", long("a", 2))
+	must(t, errOf(w.data.write(w.data.keys[1], nil, always)))
+	r := need(w.Open(t.Context(), "a"))(t)
+	defer r.Close()
+	fails(t, errOf(r.WriteTo(io.Discard)), client.ErrCorrupt)
+}
+
 func TestUpload(t *testing.T) {
 	w, ctx := newWorld(t), t.Context()
 	w.put("source", dataM)

@@ -23,6 +23,7 @@ type Reader struct {
 	cancel context.CancelFunc
 	name   string
 	record *record
+	key    string // of the record, if it is stored
 	// next and end are what Read has left.
 	next, end int64
 
@@ -50,7 +51,9 @@ func (b *Bucket) Open(ctx context.Context, name string) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return b.s.newReader(ctx, name, r), nil
+	reader := b.s.newReader(ctx, name, r)
+	reader.key = b.key(name)
+	return reader, nil
 }
 
 func (s *Store) newReader(ctx context.Context, name string, record *record) *Reader {
@@ -243,9 +246,22 @@ func (r *Reader) run(f *fetch) {
 	defer close(f.done)
 	item, err := r.s.data.get(r.ctx, f.key())
 	if errors.Is(err, ErrNotFound) {
-		err = fmt.Errorf("%w: %q was replaced or deleted while it was read", ErrGone, r.name)
+		err = r.missing()
 	}
 	f.data, f.err = item.Value, err
+}
+
+// missing says why a chunk is not there. The collector takes none that a record still has.
+func (r *Reader) missing() error {
+	if r.key != "" {
+		current, _, err := r.s.load(r.ctx, r.key)
+		if err != nil {
+			return err
+		} else if current != nil && current.version == r.record.version {
+			return fmt.Errorf("%w: a chunk of object %q is missing from table %s", client.ErrCorrupt, r.name, dataTable)
+		}
+	}
+	return fmt.Errorf("%w: %q was replaced or deleted while it was read", ErrGone, r.name)
 }
 
 // claim returns a fetch's token, if it has one.

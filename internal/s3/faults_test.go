@@ -38,7 +38,7 @@ func testLostData(r rig) {
 	for _, key := range chunks {
 		r.check(table.Delete(r.Context(), []byte(key)))
 	}
-	r.hasHeaders(r.do("ServiceUnavailable", "GET /k", nil), "ETag: ")
+	r.hasHeaders(r.do("InternalError", "GET /k", nil), "ETag: ")
 }
 
 // halfSent is a request whose last bytes are held back.
