@@ -80,12 +80,27 @@ var shortcuts = map[string][]patch{
 
 	// A swap goes on as if no purge had happened since it read the key.
 	"swap-across-purge": {{"internal/replica/litter.go", "return row.Purges == purges ||", "return true ||"}},
+
+	// An owner lets writes pass a cut-off tail by while it may still be read.
+	"no-lease-wait": {{"internal/jobs/tails.go", "return now-since >= t.Lease+t.Lease/clockMargin", "return true"}},
+
+	// A client reads the tail alone, however long ago it confirmed the epoch.
+	"no-lease": {{"internal/replica/chain.go", "return l.Term - max(elapsed-held.elapsed, wall.Sub(held.wall))", "return l.Term"}},
+
+	// A chain's write ends once a quorum has it.
+	"no-tail": {{"internal/replica/raise.go", "case mode == Chain:", "case false:"}},
+
+	// A move of a weak table's range goes by a majority of the old drives.
+	"copy-from-majority": {{"internal/jobs/loose.go", "return row.Needs.Has(rangetable.NeedEveryCopy) &&", "return false &&"}},
+
+	// A switch of modes fences the ranges, and does not catch them up.
+	"switch-unsettled": {{"internal/jobs/catalogue.go", "if args.Settled &&", "if false &&"}},
 }
 
-var caught = regexp.MustCompile(`seed (\d+): safety violated: the history of .* is not linearizable`)
+var caught = regexp.MustCompile(`seed (\d+): safety violated: (the history of .* is not linearizable|an acknowledged write was lost)`)
 
 // TestTeeth builds the simulation against the product with each shortcut patched in,
-// and expects a history that is not linearizable.
+// and expects a history that is not linearizable, or a lost write.
 func TestTeeth(t *testing.T) {
 	for name, patches := range shortcuts {
 		t.Run(name, func(t *testing.T) {
