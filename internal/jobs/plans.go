@@ -244,7 +244,7 @@ func (c *Checker) purge(row *rangetable.Row) *fsm.Job {
 	if !notes.Littered || c.now.Sub(time.Unix(notes.Purged, 0)) < c.settings.PurgeAfter/2 || !c.whole(row) {
 		return nil
 	}
-	return c.newJob(fsm.Purge, row, keep(row.Drives), "keys were deleted or swapped")
+	return c.newJob(fsm.Purge, row, keep(row.Drives), "keys were deleted, swapped or set to expire")
 }
 
 func (c *Checker) reclaim(row *rangetable.Row) *fsm.Job {
