@@ -2,17 +2,21 @@
 package lobby
 
 import (
+	"cmp"
 	"container/list"
 	"net"
 	"sync"
 )
 
-// Size is how many connections a lobby holds.
+// Size is how many connections a lobby holds by default.
 const Size = 1024
 
 // Lobby closes its oldest connection when it is full, so that a crowd of silent
 // ones cannot keep a prompt one out. The zero Lobby is empty.
 type Lobby struct {
+	// Room, unless 0, replaces Size.
+	Room int
+
 	mu      sync.Mutex
 	waiting list.List
 }
@@ -21,7 +25,7 @@ type Lobby struct {
 func (l *Lobby) Enter(conn net.Conn) (leave func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.waiting.Len() >= Size {
+	if l.waiting.Len() >= cmp.Or(l.Room, Size) {
 		l.waiting.Remove(l.waiting.Front()).(net.Conn).Close()
 	}
 	place := l.waiting.PushBack(conn)

@@ -8,7 +8,7 @@ import (
 // serverLimits bounds what peers can make a server hold, and for how long.
 type serverLimits struct {
 	conns        int   // connections being served
-	refusals     int   // further connections being told so; the rest are just closed
+	refusals     int   // further connections being told so; a new one closes the oldest
 	reserved     int   // privileged connections, which also have requests and bytes of their own
 	requests     int64 // requests in flight
 	connRequests int64

@@ -56,7 +56,7 @@ func (c *serverConn) logIn(frame []byte, token string) bool {
 	if privileged && c.server.promote(c) {
 		c.requests.parent, c.bytes.parent = &c.server.reserve.requests, &c.server.reserve.bytes
 	}
-	if c.surplus() {
+	if c.surplus {
 		c.turnAway(frame)
 		return false
 	}
@@ -68,7 +68,7 @@ func (c *serverConn) logIn(frame []byte, token string) bool {
 
 // Refuse answers a connection's first request with an error. It leaves closing to the caller.
 func Refuse(conn net.Conn, cause *Error) {
-	c := newServerConn(NewServer(nil), conn, nil)
+	c := newServerConn(NewServer(nil), conn)
 	defer c.cancel()
 	c.expect(c.server.limits.quiet)
 	head, _ := readFrame(c.reader, &lease{gauge: &gauge{}})

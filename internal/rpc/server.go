@@ -11,6 +11,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/kinetickv/kinetickv/internal/lobby"
 )
 
 const (
@@ -39,10 +41,13 @@ type Server struct {
 	stop     context.CancelFunc
 	serving  sync.WaitGroup
 
+	// surplus has the connections beyond the limit. Any may turn out to be privileged,
+	// so each gets a hearing, however many are being turned away.
+	surplus lobby.Lobby
+
 	mu       sync.RWMutex
 	handlers map[string]handler
 	conns    int
-	refusals int
 	reserved int
 }
 
@@ -55,6 +60,7 @@ func newServer(log *slog.Logger, limits serverLimits) *Server {
 		log = slog.New(slog.DiscardHandler)
 	}
 	s := &Server{log: log, limits: limits, handlers: map[string]handler{}}
+	s.surplus.Room = limits.refusals
 	s.requests.limit, s.bytes.limit = limits.requests, limits.bytes
 	s.reserve.requests.limit, s.reserve.bytes.limit = limits.requests, limits.bytes
 	s.guard.Check = func(ctx context.Context, _ net.Conn, _ string) (context.Context, bool, error) { return ctx, false, nil }
@@ -104,16 +110,16 @@ func register[A, R any](s *Server, method string, strict bool, h func(context.Co
 // end of the stream at once and not after a pause.
 func (s *Server) ServeConn(conn net.Conn) {
 	defer conn.Close()
-	count := s.admit()
-	if count == nil {
+	c := newServerConn(s, conn)
+	defer c.cancel()
+	if !s.admit(c) {
 		return
 	}
 	defer s.serving.Done()
-	c := newServerConn(s, conn, count)
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		*c.count--
+		c.leave()
 	}()
 	c.serve()
 }
@@ -125,32 +131,27 @@ func (s *Server) promote(c *serverConn) bool {
 	if s.reserved >= s.limits.reserved {
 		return false
 	}
-	*c.count--
-	c.count = &s.reserved
-	*c.count++
+	c.leave()
+	s.reserved++
+	c.surplus, c.leave = false, func() { s.reserved-- }
 	return true
 }
 
-// admit counts a new connection and returns the counter used, or nil if there
-// is no room even to refuse it.
-func (s *Server) admit() *int {
+// admit gives a new connection its place, unless the server has closed.
+func (s *Server) admit(c *serverConn) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var count *int
 	switch {
 	case s.ctx.Err() != nil:
-		return nil
+		return false
 	case s.conns < s.limits.conns:
-		count = &s.conns
-	case s.refusals < s.limits.refusals:
-		count = &s.refusals
+		s.conns++
+		c.leave = func() { s.conns-- }
 	default:
-		s.busy.Add(1)
-		return nil
+		c.surplus, c.leave = true, s.surplus.Enter(c.conn)
 	}
-	*count++
 	s.serving.Add(1)
-	return count
+	return true
 }
 
 // Close ends every connection and waits for their handlers to return.

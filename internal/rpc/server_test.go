@@ -280,6 +280,35 @@ func TestBusyPastTheConnectionLimit(t *testing.T) {
 	second.expectEnd()
 }
 
+func TestAPrivilegedPeerGetsPastThoseBeingTurnedAway(t *testing.T) {
+	const room = 4
+	f := startServer(t, func(l *serverLimits) { l.conns, l.refusals, l.quiet, l.linger = 1, room, time.Hour, time.Hour })
+	f.Protect(Guard{Check: func(ctx context.Context, _ net.Conn, token string) (context.Context, bool, error) {
+		return ctx, token == "server", nil
+	}}, 0)
+	first := dial(t, f.addr)
+	first.send(1, "echo")
+	first.expect(1, "", "")
+	turnAway := func() (crowd []peer) {
+		for range room {
+			p := dial(t, f.addr)
+			p.send(1, LoginMethod, LoginArgs{"client"})
+			p.expect(1, CodeBusy, "connections")
+			crowd = append(crowd, p)
+		}
+		return crowd
+	}
+	oldest, server := turnAway()[0], dial(t, f.addr)
+	server.send(1, LoginMethod, LoginArgs{"server"})
+	server.expect(1, "", "")
+	oldest.expectEnd()
+	turnAway()
+	for _, p := range []peer{first, server} {
+		p.send(2, "echo")
+		p.expect(2, "", "")
+	}
+}
+
 func TestAPeerThatNeverReadsIsDropped(t *testing.T) {
 	f := startServer(t, func(l *serverLimits) { l.write = 50 * time.Millisecond })
 	requests := marshal(t, []any{0, 0, "wait", []any{}})

@@ -16,8 +16,9 @@ import (
 type serverConn struct {
 	server    *Server
 	conn      net.Conn
-	count     *int // the server's count that includes it
-	spoken    bool // it has sent a frame
+	surplus   bool   // it came when the server had its limit of them
+	leave     func() // gives up its place; the caller holds the server's lock
+	spoken    bool   // it has sent a frame
 	reader    *bufio.Reader
 	requests  gauge
 	bytes     gauge
@@ -28,11 +29,10 @@ type serverConn struct {
 	lastWrite atomic.Pointer[time.Time]
 }
 
-func newServerConn(s *Server, conn net.Conn, count *int) *serverConn {
+func newServerConn(s *Server, conn net.Conn) *serverConn {
 	c := &serverConn{
 		server:   s,
 		conn:     conn,
-		count:    count,
 		reader:   bufio.NewReaderSize(conn, readBuffer),
 		requests: gauge{limit: s.limits.connRequests, parent: &s.requests},
 		bytes:    gauge{limit: s.limits.connBytes, parent: &s.bytes},
@@ -45,7 +45,7 @@ func (c *serverConn) serve() {
 	defer context.AfterFunc(c.server.ctx, func() { c.conn.Close() })()
 	defer c.handlers.Wait()
 	defer c.cancel()
-	if (c.surplus() || c.server.guard.Required) && !c.screen() {
+	if (c.surplus || c.server.guard.Required) && !c.screen() {
 		return
 	}
 	for c.awaitFrame() {
@@ -55,12 +55,9 @@ func (c *serverConn) serve() {
 	}
 }
 
-// surplus means that the connection came when the server had its limit of them.
-func (c *serverConn) surplus() bool { return c.count == &c.server.refusals }
-
 // screen reads the first frame of a connection that can go on only if that is a login.
 func (c *serverConn) screen() bool {
-	if c.expect(c.server.limits.login); c.surplus() {
+	if c.expect(c.server.limits.login); c.surplus {
 		c.expect(c.server.limits.quiet)
 	}
 	frame, err := readFrame(c.reader, &lease{gauge: &gauge{}}) // of a large one, this keeps only the id
@@ -70,7 +67,7 @@ func (c *serverConn) screen() bool {
 			return c.logIn(frame, token)
 		}
 	}
-	if c.surplus() {
+	if c.surplus {
 		c.turnAway(frame)
 	} else {
 		c.refuse(frame, errNoLogin)
