@@ -15,6 +15,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/testutil"
 	"github.com/kinetickv/kinetickv/internal/verify"
 	"github.com/kinetickv/kinetickv/kineticctl"
+	"github.com/kinetickv/kinetickv/rangetable"
 	"github.com/kinetickv/kinetickv/server"
 )
 
@@ -23,7 +24,7 @@ func (r *jobRig) holdsRecords(n int) {
 	r.t.Helper()
 	r.await(fmt.Sprintf("only %d records are left", n), func() error {
 		report, err := verify.Cluster(r.t.Context(), r.secret, r.caller, r.desk)
-		return errors.Join(err, report.Err(), unless(report.Records == n, "there are %d", report.Records))
+		return errors.Join(err, report.Err(), unless(report.Records == n, "there are %d, with %d bytes of values", report.Records, report.Bytes))
 	})
 }
 
@@ -45,8 +46,10 @@ func (r *jobRig) churn(keys []string, value []byte) {
 			if err == nil {
 				err = r.kv.Delete(r.t.Context(), []byte(key), del...)
 			}
-			if errors.Is(err, client.ErrOutcomeUnknown) { // a seal may overtake a swap
-				err = r.kv.Delete(r.t.Context(), []byte(key))
+			// A seal may overtake a swap, whose value may then be on one drive, where a plain
+			// delete would not look.
+			for errors.Is(err, client.ErrOutcomeUnknown) && r.t.Context().Err() == nil {
+				err = r.kv.Delete(r.t.Context(), []byte(key), client.WaitAll())
 			}
 			return err
 		})
@@ -86,6 +89,20 @@ func TestPurgeKeepsUpWithTenCapacitiesOfChurn(t *testing.T) {
 	if n, row := len(r.ranges()), r.rangeAt("0").Row; n != 3 || len(r.jobsOf(fsm.Split)) > 0 {
 		t.Errorf("after %d purges there are %d ranges", row.Purges, n)
 	}
+}
+
+// A write whose outcome is unknown may be on the farthest drive alone, from where a
+// repair would complete it.
+func TestADeleteThatWaitsForAllBuriesAStrayWrite(t *testing.T) {
+	t.Parallel()
+	const key = "0stray"
+	r := newIdleRig(t, dev.Options{Nodes: 1, Drives: 3, Policy: server.Policy{PurgeAfter: time.Second}})
+	r.load([]string{key}, 100, client.WaitAll())
+	for _, ref := range []rangetable.Drive{r.copyIn(usEast, key), r.copyIn(euWest, key)} {
+		r.onDrive(ref, kineticctl.Request{Op: kineticctl.OpDelete, Record: kineticctl.Record{Key: r.stored(ref, key).Key}, Force: true})
+	}
+	r.must(r.kv.Delete(t.Context(), []byte(key), client.WaitAll()))
+	r.holdsRecords(0)
 }
 
 func TestPurgedKeysStayDeletedWhenAnOldDriveReturns(t *testing.T) {
