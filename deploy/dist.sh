@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds a release: dist.sh FOLDER OS/ARCH...  "make dist" runs it, and sets GO, NFPM and VERSION.
+# Builds a release: dist.sh FOLDER OS/ARCH...  "make dist" runs it, and sets GO, DISTFLAGS, NFPM and VERSION.
 set -euo pipefail
 umask 022
 dist=$1
@@ -20,7 +20,7 @@ deb_version() {
 }
 
 build() { # OS ARCH FILE
-  GOOS=$1 GOARCH=$2 $GO build -trimpath -ldflags "-s -w -X main.version=$VERSION" -o "$3" ./cmd/kkv
+  GOOS=$1 GOARCH=$2 $GO build $DISTFLAGS -ldflags "-s -w -X main.version=$VERSION" -o "$3" ./cmd/kkv
 }
 
 build "$($GO env GOHOSTOS)" "$($GO env GOHOSTARCH)" "$work/kkv"

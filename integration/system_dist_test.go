@@ -44,11 +44,11 @@ func needTools(t *testing.T, tools ...string) {
 }
 
 // makeDist builds a release for this machine alone. It returns its folder, and one
-// with the files of its .deb.
+// with the files of its .deb. Trimming paths would compile every package again.
 func makeDist(t *testing.T) (dist, unpacked string) {
 	t.Helper()
 	dist, unpacked = t.TempDir(), t.TempDir()
-	output(t, "..", "make", "dist", "PLATFORMS=linux/"+runtime.GOARCH, "VERSION=v1.2.0-rc1", "DIST="+dist)
+	output(t, "..", "make", "dist", "PLATFORMS=linux/"+runtime.GOARCH, "VERSION=v1.2.0-rc1", "DIST="+dist, "DISTFLAGS=")
 	output(t, dist, "dpkg-deb", "--extract", "kkv_1.2.0-rc1_"+runtime.GOARCH+".deb", unpacked)
 	return dist, unpacked
 }

@@ -39,11 +39,14 @@ type s3User struct {
 
 // TestSystemS3Clients gives each client two gateways, and kills one of them and a drive while it uploads.
 func TestSystemS3Clients(t *testing.T) {
+	goClients := buildGoClients(t) // before there is a cluster for the compiler to starve
 	cluster := testutil.Cluster(t, dev.Options{Nodes: 1, Drives: 3, DriveCapacity: 1 << 30, Binary: testutil.Binary(t)})
 	key, ca, identity := newS3Client(t, cluster), filepath.Join(t.TempDir(), "ca.pem"), filepath.Join(t.TempDir(), "tls.pem")
 	writeGatewayCertificate(t, ca, identity)
 	drives := slices.DeleteFunc(cluster.Members(), func(m dev.Member) bool { return m.Kind != dev.Drive })
-	goClient := func(test string) func(s3User) { return func(u s3User) { u.goTest(test) } }
+	goClient := func(test string) func(s3User) {
+		return func(u s3User) { u.run(goClients, "-test.run", "^"+test+"$") }
+	}
 	for _, client := range []struct {
 		name, scheme string
 		use          func(s3User)
@@ -118,13 +121,14 @@ func (u s3User) run(program string, args ...string) string {
 	return string(out)
 }
 
-func (u s3User) goTest(name string) {
-	build := exec.CommandContext(u.Context(), "go", "test", "-c", "-vet=off", "-buildvcs=false", "-ldflags=-s -w", "-o", u.path("clients"))
+func buildGoClients(t *testing.T) (path string) {
+	path = filepath.Join(t.TempDir(), "clients")
+	build := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-buildvcs=false", "-ldflags=-s -w", "-o", path)
 	build.Dir, build.Env = s3Clients, append(os.Environ(), "CGO_ENABLED=0", "GOWORK=off")
 	if out, err := build.CombinedOutput(); err != nil {
-		u.Fatalf("build the clients: %v\n%s", err, out)
+		t.Fatalf("build the clients: %v\n%s", err, out)
 	}
-	u.run(u.path("clients"), "-test.run", "^"+name+"$")
+	return path
 }
 
 // tree writes a folder with awkward names, and one file that is large.

@@ -20,9 +20,12 @@ import (
 
 func TestProcesses(t *testing.T) {
 	t.Parallel()
-	binary := filepath.Join(t.TempDir(), "kkv")
-	if out, err := exec.Command("go", "build", "-buildvcs=false", "-o", binary, "../../cmd/kkv").CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, out)
+	binary := os.Getenv("KKV_TEST_BINARY") // as in testutil, which imports this package
+	if !filepath.IsAbs(binary) {
+		binary = filepath.Join(t.TempDir(), "kkv")
+		if out, err := exec.Command("go", "build", "-buildvcs=false", "-o", binary, "../../cmd/kkv").CombinedOutput(); err != nil {
+			t.Fatalf("%v: %s", err, out)
+		}
 	}
 	t.Run("API", func(t *testing.T) { testProcessAPI(t, binary, false) })
 	t.Run("secure", func(t *testing.T) { testProcessAPI(t, binary, true) })
