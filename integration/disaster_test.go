@@ -166,7 +166,7 @@ var quickRepair = server.Policy{DeadAfter: 2 * time.Second}
 
 func TestARegionIsRebuiltFromASurvivorThatIsBehind(t *testing.T) {
 	t.Parallel()
-	r := newJobRig(t, dev.Options{Regions: 3, Drives: 5, Policy: quickRepair})
+	r := newJobRig(t, dev.Options{Regions: 3, Drives: 5, Policy: server.Policy{DeadAfter: time.Hour}})
 	o, servers := sre{t, r.Cluster}, serversIn(r.Cluster, usEast)
 	r.writeAll()
 	r.desk = euWest

@@ -16,11 +16,13 @@ import (
 	"github.com/kinetickv/kinetickv/server"
 )
 
-// These tests hold a move at each step. At the rate jobCrawl, seeding the base data
-// takes many seconds. The late keys sort before it, so once seeding has passed them
-// what is written there is left for the Copy step. At jobWalk for each new drive, the
-// rest of the seeding takes a second, and copying a late key four.
+// These tests hold a move at each step. At the rate jobHold a job rests for an hour after
+// one record of the base data, and at jobCrawl seeding all of it takes many seconds. The
+// late keys sort before it, so once seeding has passed them what is written there is left
+// for the Copy step. At jobWalk for each new drive, the rest of the seeding takes a second,
+// and copying a late key four.
 const (
+	jobHold  = 1
 	jobCrawl = 16 << 10
 	jobWalk  = 256 << 10
 	baseSize = 4 << 10
@@ -28,11 +30,13 @@ const (
 
 var baseKeys, lateKeys = numbered("0k", 64), numbered("0!", 3)
 
-// seeding returns a move once it has seeded some of the base data.
+// seeding holds a move once it has seeded some of the base data.
 func (r *jobRig) seeding(job api.JobInfo) api.JobInfo {
 	r.t.Helper()
+	r.limit(job, jobCrawl)
 	job = r.follow(job, func(j api.JobInfo) bool { return j.Step == fsm.Copy || (j.Step == fsm.Seed && j.Copied >= baseSize) })
 	r.must(unless(job.Step == fsm.Seed, "the job was not caught seeding: %s", brief(job)))
+	r.limit(job, jobHold)
 	return job
 }
 
@@ -43,7 +47,7 @@ func (r *jobRig) copying(job api.JobInfo) {
 	newDrives := map[fsm.Kind]uint64{fsm.Backup: 2, fsm.Split: 3}[job.Kind]
 	r.limit(job, jobWalk*max(newDrives, 1))
 	r.reach(job, fsm.Copy)
-	r.limit(job, jobCrawl)
+	r.limit(job, jobHold)
 }
 
 func (r *jobRig) removeAll(keys []string) {
@@ -106,7 +110,7 @@ func successors(single bool) int {
 func newCrashRig(t *testing.T, standard bool) *jobRig {
 	t.Helper()
 	r := newJobRig(t, dev.Options{Binary: testutil.Binary(t), Nodes: successors(standard), DriveCapacity: 16 << 20, Standard: standard, Policy: server.Policy{
-		SplitAt: 0.4, DeadAfter: time.Hour, JobRate: jobCrawl, ScrubRate: jobCrawl,
+		SplitAt: 0.4, DeadAfter: time.Hour, JobRate: jobHold, ScrubRate: jobHold,
 	}})
 	r.load(baseKeys, baseSize)
 	return r
@@ -160,9 +164,11 @@ func TestJobsLeaderKilledInDrainAndSplits(t *testing.T) {
 		r.load(bulk[:22], 256<<10)
 		r.must(r.freeze(frozen.Name))
 		r.load(bulk[22:], 256<<10)
-		job := r.running(euWest, fsm.Split)
+		job := r.reach(r.running(euWest, fsm.Split), fsm.Measure)
+		r.control(job, api.JobControlArgs{Paused: new(true)}) // or it would turn to another copy in time
 		r.deposeAt(job, fsm.Measure)
 		r.must(r.thaw(frozen.Name))
+		r.control(job, api.JobControlArgs{Paused: new(false)})
 		r.finish(job)
 		r.settle()
 		r.checkTablesAgree()
@@ -173,7 +179,7 @@ func TestJobsLeaderKilledInDrainAndSplits(t *testing.T) {
 func TestJobsLeaderKilledInBackupRebalanceAndHandover(t *testing.T) {
 	withBothDrives(t, func(t *testing.T, standard bool) {
 		r := newJobRig(t, dev.Options{Binary: testutil.Binary(t), Nodes: successors(standard), Regions: 2, Drives: 5, DriveCapacity: 16 << 20, Standard: standard, Policy: server.Policy{
-			Backup: "deferred", SplitAt: 0.25, DeadAfter: time.Hour, JobRate: jobCrawl,
+			Backup: "deferred", SplitAt: 0.25, DeadAfter: time.Hour, JobRate: jobHold,
 		}})
 		bulk := numbered("1", 16)
 		r.load(baseKeys, baseSize)

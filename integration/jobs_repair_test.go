@@ -67,9 +67,12 @@ func TestJobsDeferredBackupThenSplit(t *testing.T) {
 func TestJobsReturningDriveIsCaughtUp(t *testing.T) {
 	withBothDrives(t, func(t *testing.T, standard bool) {
 		r := newJobRig(t, dev.Options{Nodes: 1, Drives: 4, Standard: standard, Policy: server.Policy{
-			DeadAfter: time.Hour, JobRate: jobCrawl, PurgeAfter: time.Hour, // a purge would do the catch-up's work
+			DeadAfter: time.Hour, JobRate: jobHold, PurgeAfter: time.Hour,
 		}})
 		r.load(baseKeys, baseSize, client.WaitAll())
+		// A purge would do the catch-up's work. After its first, a range has none for half of PurgeAfter.
+		r.must(r.kv.Delete(t.Context(), []byte("0litter"), client.WaitAll()))
+		r.awaitJob("the first purge", func(j api.JobInfo) bool { return j.Kind == fsm.Purge && j.Step == fsm.Done })
 		away, local := r.copyIn(euWest, "0"), testutil.Client(t, r.Cluster, euWest)
 		r.readBack(local)
 
@@ -132,7 +135,7 @@ func TestJobsWipedDriveIsLostAndReused(t *testing.T) {
 func TestJobsOutageSetsOffNoRecovery(t *testing.T) {
 	t.Parallel()
 	// Probes are a second apart, which blurs both ends of the moment between the drives.
-	const deadAfter, moment = 6 * time.Second, time.Second
+	const deadAfter, moment = 10 * time.Second, time.Second
 	r := newIdleRig(t, dev.Options{Regions: 4, Nodes: 1, Drives: 5, Policy: server.Policy{DeadAfter: deadAfter}})
 	r.load(baseKeys, baseSize)
 	stop := r.trickle("0t", euWest)

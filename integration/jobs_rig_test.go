@@ -308,10 +308,16 @@ func (r *jobRig) awaitJob(what string, test func(api.JobInfo) bool) api.JobInfo 
 	return api.JobInfo{}
 }
 
-// running returns a job of some kind, once one runs in a region.
+// running returns a job of some kind, once one runs in a region. It lifts the rate limits
+// of repairs that a move might be waiting for.
 func (r *jobRig) running(region string, kind fsm.Kind) api.JobInfo {
 	r.t.Helper()
-	return r.awaitJob(fmt.Sprintf("a %s job in %s", kind, region), func(j api.JobInfo) bool { return j.Region == region && j.Kind == kind && j.Ended == 0 })
+	return r.awaitJob(fmt.Sprintf("a %s job in %s", kind, region), func(j api.JobInfo) bool {
+		if kind.Moves() && !j.Kind.Moves() {
+			r.hasten(j)
+		}
+		return j.Region == region && j.Kind == kind && j.Ended == 0
+	})
 }
 
 // follow returns a job once it passes a test or has ended.
@@ -336,6 +342,14 @@ const noLimit = 1 << 40
 func (r *jobRig) limit(job api.JobInfo, rate uint64) {
 	r.t.Helper()
 	r.control(job, api.JobControlArgs{Rate: &rate})
+}
+
+// hasten lifts a running job's rate limit, if it has one.
+func (r *jobRig) hasten(job api.JobInfo) {
+	r.t.Helper()
+	if job.Ended == 0 && job.RateLimit != 0 && job.RateLimit != noLimit {
+		r.limit(job, noLimit)
+	}
 }
 
 // control repeats a command whose reply was lost, and lets the job have ended.
@@ -387,9 +401,7 @@ func (r *jobRig) calm() {
 
 func (r *jobRig) idle() error {
 	for _, job := range r.jobs() {
-		if job.Ended == 0 && job.RateLimit != 0 && job.RateLimit != noLimit {
-			r.limit(job, noLimit)
-		}
+		r.hasten(job)
 	}
 	status := r.status()
 	for _, region := range status.Regions {

@@ -36,7 +36,8 @@ import (
 func TestSecurity(t *testing.T) {
 	t.Parallel()
 	awaitTurn(t)
-	r := newSecureRig(t, dev.Options{Drives: 4, Policy: server.Policy{DeadAfter: time.Hour}})
+	// No purge changes an epoch between a look at a row and a request to its drive.
+	r := newSecureRig(t, dev.Options{Drives: 4, Policy: server.Policy{DeadAfter: time.Hour, PurgeAfter: time.Hour}})
 	_, err := r.admin.Put(t.Context(), []byte("0k"), []byte("v"), client.WaitAll())
 	sure(t, err)
 	t.Run("every port refuses strangers", r.testStrangers)

@@ -22,7 +22,8 @@ import (
 const patience = 30 * time.Second
 
 // shared has four regions, so that each range has one that holds no copy of it.
-// Tests that harm a cluster start their own.
+// It has no spares, so the tests' demand cannot move one. Tests that harm a cluster
+// start their own.
 var shared *dev.Cluster
 
 func TestMain(m *testing.M) {
@@ -38,7 +39,7 @@ func runShared(m *testing.M) error {
 		return err
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
-	if shared, err = dev.Start(context.Background(), dev.Options{Dir: dir, Regions: 4, Drives: 4}); err != nil {
+	if shared, err = dev.Start(context.Background(), dev.Options{Dir: dir, Regions: 4, Drives: 3}); err != nil {
 		return err
 	}
 	m.Run()

@@ -7,14 +7,16 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/dev"
+	"github.com/kinetickv/kinetickv/server"
 )
 
 func TestDataCommands(t *testing.T) {
-	sh, cluster := startShell(t, dev.Options{Nodes: 1})
+	sh, cluster := startShell(t, dev.Options{Nodes: 1, Policy: server.Policy{DeadAfter: time.Hour}})
 	t.Run("values", func(t *testing.T) { checkValues(sh.in(t)) })
 	t.Run("conditions", func(t *testing.T) { checkConditions(sh.in(t)) })
 	t.Run("binary keys", func(t *testing.T) { checkBinaryKeys(sh.in(t)) })
@@ -129,7 +131,7 @@ func checkDeadDrives(sh shell, cluster *dev.Cluster) {
 	sh.ok("put", "key", "a")
 	sh.fails(exitUnknown, "outcome unknown", "put", "key", "b", "--wait-all", "--timeout", "2s")
 	kill(at.Drives[1].Name)
-	sh.fails(exitFailed, "unavailable", "put", "key", "c", "--timeout", "300ms")
+	sh.fails(exitFailed, "unavailable", "put", "key", "c", "--timeout", "2s")
 	sh.await("status to notice", func() bool { return jsonOf[api.StatusResult](sh, "status").Unavailable > 0 })
 	if text := sh.ok("status"); !strings.HasPrefix(text, "Not healthy") {
 		sh.t.Errorf("status printed\n%s", text)

@@ -44,7 +44,12 @@ func TestRangeCommands(t *testing.T) {
 	sh.prints("green", "get", "pear")
 
 	sh.settle()
-	if got := sh.onceFree("range", "scrub", "--all"); got.code != exitOK || strings.Count(got.stdout, " is done") != 4 {
+	var got outcome
+	sh.await("scrubs that no catch-up interrupts", func() bool { // the handover sets one off
+		got = sh.onceFree("range", "scrub", "--all")
+		return !strings.Contains(got.stderr, "made way for a catch-up")
+	})
+	if got.code != exitOK || strings.Count(got.stdout, " is done") != 4 {
 		t.Errorf("scrubbing four ranges gave %+v", got)
 	}
 	sh.mentions("handover", "jobs", "--all")
