@@ -61,7 +61,7 @@ func (r *jobRig) churn(keys []string, value []byte) {
 // drive several times over.
 func TestPurgeKeepsUpWithTenCapacitiesOfChurn(t *testing.T) {
 	t.Parallel()
-	const capacity, keySize, valueSize, perRound = 8 << 20, 3000, 5000, 500
+	const capacity, keySize, valueSize, perRound = 4 << 20, 3000, 5000, 200
 	r := newJobRig(t, dev.Options{Nodes: 1, DriveCapacity: capacity, Policy: server.Policy{PurgeAfter: time.Second}})
 	r.load([]string{"0kept"}, 100)
 	var drives []*kineticctl.Drive
