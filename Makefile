@@ -2,15 +2,17 @@
 GO      ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 LINTER  ?= $(GO) run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-# Whole-cluster tests wait much of the time. They run last and alone, since they starve beside a compiler.
-PARALLEL ?= 4
 export CGO_ENABLED = 0
+
+# Go's cache of results cannot tell that the binary has changed, hence -count=1.
+TEST = KKV_TEST_BINARY='$(CURDIR)/bin/kkv' $(GO) test -count=1 -vet=off -timeout 9m
+LONG = ^Test(Counter|ChaosEveryFault|JobsLeaderKilled|JobsDriveKilled|JobsSplitUnderLoad|PurgeKeepsUp)
 
 # Packages with concurrent code whose tests stay within one process.
 RACE = ./client ./object ./internal/mount ./internal/s3/... ./gossip ./kineticctl ./server ./internal/api ./internal/drive/... \
        ./internal/console ./internal/fleet ./internal/pki ./internal/web ./internal/drivehttp ./internal/kinetic/... ./internal/rpc
 
-.PHONY: build demo test test-race test-system test-teeth fuzz lint vet clean
+.PHONY: build demo test test-long test-race test-system test-teeth fuzz lint vet clean
 
 build: ## bin/kkv
 	$(GO) build -ldflags '-X main.version=$(VERSION)' -o bin/kkv ./cmd/kkv
@@ -18,26 +20,37 @@ build: ## bin/kkv
 demo: build ## Store this folder in three regions, kill things, and read it back
 	bin/kkv dev --demo .
 
+# Whole-cluster tests run last and alone, since they starve beside a compiler. They take
+# turns by themselves, so -parallel has only to let those through that merely wait.
+CLUSTERS = $(TEST) -parallel 64
+
 test: build ## Unit, property, simulation and whole-cluster tests
-	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -parallel 2 -timeout 9m $$($(GO) list ./... | grep -v /integration$$)
-	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -parallel $(PARALLEL) -timeout 9m ./integration
+	$(TEST) -p 3 -parallel 3 ./server $$($(GO) list ./... | grep -vE '/(integration|server)$$')
+	$(CLUSTERS) -skip '$(LONG)' ./integration
+
+test-long: build ## The whole-cluster tests that take the most CPU
+	$(CLUSTERS) -run '$(LONG)' ./integration
 
 test-race: build ## The concurrent packages under the race detector
-	KKV_TEST_BINARY=$(CURDIR)/bin/kkv CGO_ENABLED=1 $(GO) test -race -p 1 -parallel 2 -timeout 9m $(RACE)
+	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 $(TEST) -race -p 2 -parallel 2 $(RACE)
 
 test-system: build ## Tests that need root or Debian packages
-	KKV_TEST_BINARY=$(CURDIR)/bin/kkv $(GO) test -tags system -timeout 15m -run '^TestSystem' ./integration
+	$(TEST) -tags system -timeout 15m -run '^TestSystem' ./integration
 
 test-teeth: ## Each known shortcut, patched into the protocol, must fail the simulation
-	$(GO) test -tags teeth -timeout 9m -run '^TestTeeth' ./internal/simulation
+	$(TEST) -tags teeth -run '^TestTeeth' ./internal/simulation
 
 FUZZ      = internal/kinetic:FuzzFrame internal/rpc:FuzzDecode internal/replica:FuzzParseVersion \
             fsm:FuzzCommand fsm:FuzzSnapshot internal/dump:FuzzRead object:FuzzRecord internal/s3/sigv4:FuzzRequest
 FUZZTIME ?= 5000x
 
+# "go test -fuzz" would compile every dependency again. This traces only the parser's own package.
 fuzz: ## The parsers, from their seed inputs
 	@set -e; for target in $(FUZZ); do \
-		$(GO) test -run '^$$' -fuzz "^$${target#*:}$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 100x "./$${target%:*}"; \
+		echo "$$target"; \
+		$(GO) test -c -vet=off -gcflags=-d=libfuzzer -ldflags=-w -o bin/fuzz.test "./$${target%:*}"; \
+		(cd "$${target%:*}" && '$(CURDIR)/bin/fuzz.test' -test.run '^$$' -test.fuzz "^$${target#*:}$$" \
+			-test.fuzztime $(FUZZTIME) -test.fuzzminimizetime 100x -test.fuzzcachedir '$(CURDIR)/bin/corpus'); \
 	done
 
 lint:
