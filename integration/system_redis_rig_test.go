@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"errors"
 	"net"
 	"os"
 	"os/exec"
@@ -66,7 +67,13 @@ func (r *redisServer) start(settings string) {
 	r.cmd.Dir = r.dir
 	r.cmd.Stdin = strings.NewReader("bind 127.0.0.1\nport " + port + "\nsave \"\"\nrequirepass " + redisPassword + "\n" + settings + "\n")
 	r.must(r.cmd.Start())
-	testutil.Eventually(r.t, time.Minute, "Redis answers", func() error { return r.client.DBSize(r.t.Context()).Err() })
+	testutil.Eventually(r.t, time.Minute, "Redis answers", func() error {
+		probe, err := net.DialTimeout("tcp", r.Addr, time.Second) // go-redis would log each refusal
+		if err != nil {
+			return err
+		}
+		return errors.Join(probe.Close(), r.client.DBSize(r.t.Context()).Err())
+	})
 }
 
 func (r *redisServer) kill() {

@@ -73,10 +73,11 @@ func (d *redisDrive) with(use func(*kineticctl.Drive) error) error {
 }
 
 func (d *redisDrive) ask(request kineticctl.Request) (result kineticctl.Result, err error) {
-	return result, d.with(func(c *kineticctl.Drive) (err error) {
+	err = d.with(func(c *kineticctl.Drive) (err error) {
 		result, err = c.Do(d.server.t.Context(), request)
 		return err
 	})
+	return result, err
 }
 
 func (d *redisDrive) put() error {

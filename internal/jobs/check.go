@@ -97,7 +97,7 @@ func (c *Checker) Check() Proposal {
 		}
 	}
 	for _, span := range c.s.Unplaced {
-		if job := c.place(span); job != nil && c.s.JobOn(span) == nil && running[fsm.Place] < limits[fsm.Place] && c.affordDurable(fsm.Place, span, job.Plan) {
+		if job := c.place(span); job != nil && c.s.JobOn(span) == nil && running[fsm.Place] < limits[fsm.Place] && c.mayPlace(job) {
 			commands, running[fsm.Place] = append(commands, fsm.Command{StartJob: job}), running[fsm.Place]+1
 		}
 	}

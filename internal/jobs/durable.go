@@ -65,6 +65,15 @@ func (c *Checker) affordDurable(kind fsm.Kind, span rangetable.Span, plan []fsm.
 	return excess <= 0
 }
 
+// mayPlace lets a first range ask for drives that are not enrolled yet. Once that has
+// ended with volatile ones, it waits until it has seen spares that will do.
+func (c *Checker) mayPlace(job *fsm.Job) bool {
+	if last, _ := c.failures(fsm.Place, job.Span); last != nil && last.Outcome != fsm.Cancelled {
+		return c.afford(fsm.Place, job.Span, job.Plan) && !c.resting(fsm.Place, job.Span)
+	}
+	return c.affordDurable(fsm.Place, job.Span, job.Plan)
+}
+
 // divert moves a new copy to a region that has none and can lend a durable drive,
 // unless the copy's place is the point of the job, or it is the owner's.
 func (c *Checker) divert(kind fsm.Kind, span rangetable.Span, plan []fsm.Target, i int) bool {

@@ -79,7 +79,7 @@ func (l *Leader) due(region string, digest uint64, near, founding bool) bool {
 		every = fillingTick
 	case near && l.hurried():
 		every = hurriedTick
-	case near:
+	case near, founding:
 		every = tick
 	}
 	return time.Since(p.called) >= every
