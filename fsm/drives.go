@@ -258,7 +258,13 @@ func (s *State) drain(c *Drain) error {
 	if expected {
 		s.Slots = slices.Delete(s.Slots, i, i+1)
 	}
-	if enrolled := s.updateNamed(c.Name, func(d *Drive) { d.Draining = true }); !enrolled && !expected {
+	drain := func(d *Drive) {
+		// To drain a silent copy is to declare it dead. One that falls silent later is waited for.
+		if d.Draining = true; d.Use == Holding && d.Health == Silent {
+			d.Health = Dead
+		}
+	}
+	if enrolled := s.updateNamed(c.Name, drain); !enrolled && !expected {
 		return fmt.Errorf("%w: region %s has no drive %q", ErrInvalid, s.Region, c.Name)
 	}
 	return nil

@@ -69,7 +69,10 @@ func (d *Drive) Rank() float64 {
 
 // Silence implements replica.Drive.
 func (d *Drive) Silence() time.Duration {
-	if d.pending.Load() == 0 {
+	switch {
+	case d.failed.Load() != 0: // a fresh connection does not start the wait over
+		return replica.Grace
+	case d.pending.Load() == 0:
 		return 0
 	}
 	return now() - time.Duration(d.progress.Load())

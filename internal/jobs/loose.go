@@ -14,16 +14,10 @@ import (
 
 // This file looks after the writes of weak tables, which a single copy may hold.
 
-// abandoned reports whether a copy has been declared dead, by its region or by an
-// operator who drains it while it is away. Only such a copy's writes may be lost.
-func abandoned(s *fsm.State, view View, row *rangetable.Row, ref rangetable.Drive) bool {
-	report, _ := view.Report(ref)
-	return whyGone(s, view, row, ref) != "" || (report.Draining && report.Health != fsm.Up)
-}
-
-// indispensable reports whether a copy may hold a write that no other does.
+// indispensable reports whether a copy may hold a write that no other does, and
+// has not been declared dead.
 func indispensable(s *fsm.State, view View, row *rangetable.Row, ref rangetable.Drive) bool {
-	return row.Needs.Has(rangetable.NeedEveryCopy) && rangetable.Index(row.Drives, ref.ID) >= 0 && !abandoned(s, view, row, ref)
+	return row.Needs.Has(rangetable.NeedEveryCopy) && rangetable.Index(row.Drives, ref.ID) >= 0 && whyGone(s, view, row, ref) == ""
 }
 
 // awaitEveryCopy fails while a copy that is away may hold a write that no other does.

@@ -15,6 +15,9 @@ func (c *Checker) Relief(row *rangetable.Row) (coming bool, why string) {
 		if job.Paused {
 			return false, fmt.Sprintf("job %s/%d (%s) is paused", c.s.Region, job.ID, job.Kind)
 		}
+		if err := awaitEveryCopy(c.s, c.view, row); err != nil && job.Kind.Moves() {
+			return false, fmt.Sprintf("job %s/%d (%s) waits for %v", c.s.Region, job.ID, job.Kind, err)
+		}
 		return true, fmt.Sprintf("job %s/%d (%s) is under way", c.s.Region, job.ID, job.Kind)
 	}
 	settling := func(ref rangetable.Drive) bool {

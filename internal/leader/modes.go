@@ -115,7 +115,8 @@ func (l *Leader) followAll(ctx context.Context, rows []*rangetable.Row) {
 	for _, listed := range rows {
 		passes.Go(func() error {
 			row := l.State().OwnedRow(listed.Span)
-			if row == nil {
+			// Under a later catalogue one of the tables may be gone, and being reclaimed.
+			if row == nil || row.Catalogue != listed.Catalogue {
 				return nil
 			}
 			pass, err := jobs.Follow(ctx, l, row, tables)

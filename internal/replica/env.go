@@ -36,7 +36,8 @@ type Drive interface {
 	Rank() float64
 	// Patience is how long a reply may take before others are asked too.
 	Patience() time.Duration
-	// Silence is how long the drive has owed replies and sent none.
+	// Silence is how long the drive has owed replies and sent none; at least Grace
+	// if its last request failed.
 	Silence() time.Duration
 }
 

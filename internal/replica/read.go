@@ -39,6 +39,9 @@ func (s Store) ReadRecord(ctx context.Context, key rangetable.Key) (Record, erro
 func (r register) readAt(ctx context.Context, row *rangetable.Row, level Level, attempt int) (record Record, err error) {
 	switch rules := r.rules(); {
 	case rules.Near(row, level):
+		if level == Usual {
+			r.watch(r.at, row, r.key)
+		}
 		seen, err := askNearest(ctx, r.Env, row, attempt, r.getter(row))
 		if err != nil {
 			return Record{}, err
@@ -107,11 +110,11 @@ func (r register) fetch(ctx context.Context, row *rangetable.Row, must driveSet,
 	seen := newView(r.Env, row)
 	seen.must = must
 	err := gather(ctx, r.Env, seen, question{first: seen.fewest(), attempt: attempt, ask: func(i int, p *peer, done func(Reply)) {
-		op := OpGet
 		if i == 1 {
-			op = OpVersion
+			p.drive.Send(Request{Op: OpVersion, Epoch: row.Epoch, Key: r.key}, done)
+		} else {
+			seen.get(p, r.key, done)
 		}
-		p.drive.Send(Request{Op: op, Epoch: row.Epoch, Key: r.key}, done)
 	}})
 	if err != nil {
 		return Record{}, seen, err
@@ -134,9 +137,7 @@ func (r register) fetch(ctx context.Context, row *rangetable.Row, must driveSet,
 func (r register) fetchAll(ctx context.Context, seen view, attempt int, found *Record, accept func(version []byte) bool) error {
 	err := gather(ctx, r.Env, seen, question{
 		attempt: attempt,
-		ask: func(_ int, p *peer, done func(Reply)) {
-			p.drive.Send(Request{Op: OpGet, Epoch: seen.row.Epoch, Key: r.key}, done)
-		},
+		ask:     func(_ int, p *peer, done func(Reply)) { seen.get(p, r.key, done) },
 		enough: func(v view) bool {
 			for i := range v.peers {
 				version := v.peers[i].reply.Record.Version
@@ -161,6 +162,23 @@ func (r register) fetchAll(ctx context.Context, seen view, attempt int, found *R
 		}
 	}
 	return seen.failure()
+}
+
+// get asks for a value. Where no drive can stand in for another, one that cannot read
+// the value may still vouch for its version.
+func (v view) get(p *peer, key []byte, done func(Reply)) {
+	drive, req := p.drive, Request{Op: OpGet, Epoch: v.row.Epoch, Key: key}
+	if v.must == 0 {
+		drive.Send(req, done)
+		return
+	}
+	drive.Send(req, func(reply Reply) {
+		if errors.Is(reply.Err, ErrCorrupt) {
+			drive.Send(Request{Op: OpVersion, Epoch: req.Epoch, Key: key}, done)
+		} else {
+			done(reply)
+		}
+	})
 }
 
 // valueOf returns an undamaged record of that version, if a drive sent one.

@@ -89,6 +89,9 @@ func (s Store) list(ctx context.Context, q Query) (pages view, alone bool, err e
 			p.drive.Send(req, done)
 		}
 		if alone = near; near {
+			if q.Level == Usual {
+				s.watch(at, row, req.Key)
+			}
 			pages, err = askNearest(ctx, s.Env, row, attempt, ask)
 			return err
 		}

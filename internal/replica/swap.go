@@ -45,14 +45,30 @@ func (c Condition) holds(v Version) bool {
 // higher ballot has appeared by then, every later proposer will read this choice,
 // so it is final. Whoever sees that first raises it as data, also for a rival.
 func (s Store) Swap(ctx context.Context, key rangetable.Key, cond Condition, change Change) (Version, error) {
+	for {
+		p := s.newProposer(key, cond, change)
+		version, err := p.swap(ctx)
+		// An expired key is contended for by swaps that saw it alive, too. Losing to one of
+		// those does not show that the key has a value. Each time round takes another such swap.
+		if !errors.Is(err, ErrConflict) || cond.Token != "" || !p.baseExpires {
+			return version, err
+		}
+	}
+}
+
+func (s Store) newProposer(key rangetable.Key, cond Condition, change Change) *proposer {
 	p := &proposer{
 		data: s.register(key, kindData), promise: s.register(key, kindPromise), accept: s.register(key, kindAccept),
 		id: s.Env.Random(), cond: cond, change: change,
 	}
 	p.change.Value = bytes.Clone(change.Value) // as in Write
 	p.data.guard, p.promise.guard, p.accept.guard = p.guard, p.guard, p.guard
+	return p
+}
+
+func (p *proposer) swap(ctx context.Context) (Version, error) {
 	result, err := p.run(ctx)
-	if err == nil && result == won && change.Everywhere {
+	if err == nil && result == won && p.change.Everywhere {
 		err = p.data.raiseEverywhere(ctx, newRecord(p.mine, p.change.Value), view{}, nil)
 	}
 	switch {
@@ -83,9 +99,11 @@ type proposer struct {
 	cond                  Condition
 	change                Change
 
-	base   Stamp   // whose successor is being chosen; fixed once exposed
-	baseOp uint64  // the operation that wrote base
-	mine   Version // the successor if this swap wins
+	base   Stamp  // whose successor is being chosen; fixed once exposed
+	baseOp uint64 // the operation that wrote base
+	// baseExpires means that the last look found a value with an expiry, and went on.
+	baseExpires bool
+	mine        Version // the successor if this swap wins
 	// purges is the range's count when the key was last read. A purge may drop the
 	// Paxos records, so a ballot does not outlive one that may have touched the key.
 	purges uint64
@@ -174,7 +192,8 @@ func (p *proposer) look(ctx context.Context) (outcome, error) {
 		}
 		return result, nil
 	}
-	if !p.cond.holds(current.asOf(p.data.Env)) {
+	holds := p.cond.holds(current.asOf(p.data.Env))
+	if p.baseExpires = holds && current.Expiry != 0; !holds {
 		return lost, nil
 	}
 	if current.Stamp != p.base {

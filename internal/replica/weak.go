@@ -2,7 +2,6 @@ package replica
 
 import (
 	"context"
-	"errors"
 	"slices"
 
 	"github.com/kinetickv/kinetickv/rangetable"
@@ -31,10 +30,7 @@ func (r register) raiseWeakly(ctx context.Context, row *rangetable.Row, mode Mod
 	ask := record.asker(row.Epoch, 1)
 	q.attempt, q.insist, q.ask = attempt, 1, func(i int, p *peer, done func(Reply)) {
 		ask(i, p, func(reply Reply) {
-			// A home that is cut off from its leader would take this row's writes for ever.
-			if fenced, ok := errors.AsType[*FencedError](reply.Err); ok && fenced.Drive > row.Epoch {
-				r.Router.Outdated(r.at, row)
-			}
+			r.heed(r.at, row, reply) // or a home that is cut off from its leader would do for ever
 			done(reply)
 		})
 	}

@@ -28,6 +28,8 @@ type client struct {
 	// known is the live version of each key that it last saw.
 	known map[*register]state
 	busy  bool
+	// A reader learns of no new row from its writes.
+	reader bool
 }
 
 func (w *world) newClient(site int) *client {
@@ -39,6 +41,7 @@ func (w *world) newClient(site int) *client {
 
 func (w *world) startClient() {
 	c := w.newClient(w.rng.IntN(len(w.regions)))
+	c.reader = len(w.plan.modes) > 0 && len(w.clients) > 2 && w.chance(0.7)
 	if c.busy = true; w.chance(0.5) {
 		c.loss = w.plan.flaky
 	}
@@ -65,6 +68,9 @@ func (c *client) operate() {
 	w := c.w
 	key, ctx := pick(w, w.history.keys), w.timeout(w.between(0, w.plan.patience)+20*ms)
 	v := verb(w.weighted(w.plan.verbs[:]))
+	if c.reader && v != scan {
+		v = get
+	}
 	// Errors are in the history, and most of them are expected.
 	switch v {
 	case get:

@@ -75,7 +75,7 @@ func (w *world) cutOffTail() {
 	if len(rows) == 0 {
 		return
 	}
-	from, until := w.region(pick(w, rows).Last().Region), w.now+w.between(2*election, 6*election)
+	from, until := w.region(pick(w, rows).Last().Region), w.now+w.between(2*election, 9*election)
 	links := oneOf(w, &w.cut, &w.muted, &w.muted)
 	for _, to := range w.regions {
 		if to != from {

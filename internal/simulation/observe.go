@@ -54,7 +54,7 @@ func (w *world) observe(r *region, old *fsm.State, cmd fsm.Command) {
 		}
 	}
 	for _, d := range r.state.Drives {
-		if d.Health >= fsm.Dead || (d.Draining && d.Health != fsm.Up) {
+		if d.Health >= fsm.Dead {
 			w.byWWN[d.WWN].forfeit = true
 		}
 	}

@@ -129,7 +129,7 @@ func chained(w *world, p *plan) {
 	p.modes, p.think = oneOf(w, []replica.Mode{replica.Chain}, []replica.Mode{replica.Chain, replica.Quorum}), min(p.think, 60*ms)
 	if p.verbs[get] += 4; w.chance(0.6) {
 		p.favour("cut-off tails")
-		p.clients, p.duration, p.upsetEvery, w.settings.DeadAfter = 4, max(p.duration, 700*ms), 300*ms, 600*ms
+		p.clients, p.duration, p.upsetEvery, w.settings.DeadAfter = 5, max(p.duration, 700*ms), 300*ms, 600*ms
 	}
 }
 
@@ -145,6 +145,7 @@ func switching(w *world, p *plan) {
 		p.modes = append(p.modes, replica.Modes[i])
 	}
 	p.verbs[get] += 3
+	p.clients, p.flaky = 4, max(p.flaky, 0.25) // so that copies differ when a switch begins
 }
 
 func (p *plan) favour(name string) {

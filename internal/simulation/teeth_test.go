@@ -85,7 +85,7 @@ var shortcuts = map[string][]patch{
 	"no-lease-wait": {{"internal/jobs/tails.go", "return now-since >= t.Lease+t.Lease/clockMargin", "return true"}},
 
 	// A client reads the tail alone, however long ago it confirmed the epoch.
-	"no-lease": {{"internal/replica/chain.go", "return l.Term - max(elapsed-held.elapsed, wall.Sub(held.wall))", "return l.Term"}},
+	"no-lease": {{"internal/replica/lease.go", "return l.Term - max(elapsed-held.elapsed, wall.Sub(held.wall))", "return l.Term"}},
 
 	// A chain's write ends once a quorum has it.
 	"no-tail": {{"internal/replica/raise.go", "case mode == Chain:", "case false:"}},
@@ -94,7 +94,10 @@ var shortcuts = map[string][]patch{
 	"copy-from-majority": {{"internal/jobs/loose.go", "return row.Needs.Has(rangetable.NeedEveryCopy) &&", "return false &&"}},
 
 	// A switch of modes fences the ranges, and does not catch them up.
-	"switch-unsettled": {{"internal/jobs/catalogue.go", "if args.Settled &&", "if false &&"}},
+	"switch-unsettled": {
+		{"internal/jobs/catalogue.go", "if args.Settled &&", "if false &&"},
+		{"internal/jobs/loose.go", "if !row.Needs.Has(rangetable.NeedSettling) ||", "if true ||"},
+	},
 }
 
 var caught = regexp.MustCompile(`seed (\d+): safety violated: (the history of .* is not linearizable|an acknowledged write was lost)`)
