@@ -35,6 +35,9 @@ func (s *State) OwnedRow(span rangetable.Span) *rangetable.Row {
 
 // Install takes rows that another region issued. Those that are not news are skipped.
 type Install struct {
+	// From is the region that sent them. If it is evicted they are refused, whoever owns
+	// them: its heir has gone on from the rows that the survivors had at the verdict.
+	From string            `msgpack:"from,omitempty"`
 	Rows []*rangetable.Row `msgpack:"rows"`
 }
 
@@ -61,6 +64,9 @@ func (d *Drive) serves(row *rangetable.Row) bool {
 }
 
 func (s *State) install(c *Install) error {
+	if c.From != "" && s.Standing(c.From) == Evicted {
+		return fmt.Errorf("%w: region %s is evicted", ErrStale, c.From)
+	}
 	for _, row := range c.Rows {
 		if !s.Accepts(row) {
 			continue

@@ -177,6 +177,21 @@ func TestNoDriveIsReservedForAJobThatHasEnded(t *testing.T) {
 	}
 }
 
+// The row names a living owner, so only its sender gives it away.
+func TestAnEvictedRegionCannotFinishAHandover(t *testing.T) {
+	c := newCluster(t, 3)
+	late := c.row("b", "").Clone()
+	late.Owner, late.Epoch = "c", c.states["a"].Clock.Next(1)
+	s := c.must("b", fsm.Command{MergeRegions: &fsm.MergeRegions{Regions: []fsm.Region{{Name: "a", ID: 1, Standing: fsm.Evicted, Heir: "b"}}}})
+	if _, err := s.Apply(fsm.Command{Install: &fsm.Install{From: "a", Rows: []*rangetable.Row{late}}}); !errors.Is(err, fsm.ErrStale) {
+		t.Errorf("from the evicted region, the row met %v", err)
+	}
+	// A survivor that has the row had it at the verdict, so the heir knows of it.
+	if c.must("b", fsm.Command{Install: &fsm.Install{From: "c", Rows: []*rangetable.Row{late}}}); c.row("b", "").Owner != "c" {
+		t.Error("a survivor could not pass the row on")
+	}
+}
+
 func TestNoRangeIsHandedToAnEvictedRegion(t *testing.T) {
 	c := newCluster(t, 1)
 	handover := fsm.Job{Kind: fsm.Handover, NewOwner: "c", Plan: keeping(c.row("a", "").Drives...)}

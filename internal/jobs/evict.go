@@ -69,7 +69,7 @@ func Evict(ctx context.Context, w World, lost []string, dryRun bool, canvass Can
 		return orphans, err
 	}
 	// The heir commits first: from then on it finishes the eviction even after a crash.
-	if _, err := Absorb(ctx, w, verdicts, nil); err != nil {
+	if _, err := Absorb(ctx, w, verdicts); err != nil {
 		return nil, err
 	}
 	return Inherit(ctx, w, canvass)

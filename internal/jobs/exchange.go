@@ -31,20 +31,27 @@ func Digest(rows []*rangetable.Row) (digest uint64) {
 	return digest
 }
 
-// Absorb commits what a peer's lists have that is new here.
-func Absorb(ctx context.Context, w World, regions []fsm.Region, rows []*rangetable.Row) (s *fsm.State, err error) {
-	s = w.State()
-	if merge := (fsm.MergeRegions{Regions: regions}); merge.News(s) {
-		// A clash would come up on every call, so it is kept out of the log.
-		if _, err = s.Apply(fsm.Command{MergeRegions: &merge}); err == nil {
-			s, err = w.Commit(ctx, fsm.Command{MergeRegions: &merge})
-		}
-		if err != nil {
-			return nil, err
-		}
+// Absorb commits what a peer's list of regions has that is new here.
+func Absorb(ctx context.Context, w World, regions []fsm.Region) (*fsm.State, error) {
+	s, merge := w.State(), fsm.MergeRegions{Regions: regions}
+	if !merge.News(s) {
+		return s, nil
+	}
+	// A clash would come up on every call, so it is kept out of the log.
+	if _, err := s.Apply(fsm.Command{MergeRegions: &merge}); err != nil {
+		return nil, err
+	}
+	return w.Commit(ctx, fsm.Command{MergeRegions: &merge})
+}
+
+// absorbRows does the same for a peer's regions and then its rows.
+func absorbRows(ctx context.Context, w World, peer string, regions []fsm.Region, rows []*rangetable.Row) (*fsm.State, error) {
+	s, err := Absorb(ctx, w, regions)
+	if err != nil {
+		return nil, err
 	}
 	if news := slices.DeleteFunc(slices.Clone(rows), func(row *rangetable.Row) bool { return !s.Accepts(row) }); len(news) > 0 {
-		return w.Commit(ctx, fsm.Command{Install: &fsm.Install{Rows: news}})
+		return w.Commit(ctx, fsm.Command{Install: &fsm.Install{From: peer, Rows: news}})
 	}
 	return s, nil
 }
@@ -55,7 +62,7 @@ func Answer(ctx context.Context, w World, call api.SyncArgs) (api.SyncResult, er
 	if s := w.State(); s.Standing(peer) == fsm.Evicted {
 		return api.SyncResult{Regions: s.Regions}, nil // which tells it so
 	}
-	s, err := Absorb(ctx, w, call.Regions, call.Rows)
+	s, err := absorbRows(ctx, w, peer, call.Regions, call.Rows)
 	if err == nil && call.Jobs.News(s) {
 		s, err = w.Commit(ctx, fsm.Command{Release: &call.Jobs})
 	}
@@ -106,7 +113,7 @@ func Exchange(ctx context.Context, w World, peer string, extra []*rangetable.Row
 	ask := func(rows []*rangetable.Row) (api.SyncResult, error) {
 		result, err := call(api.SyncArgs{Regions: s.Regions, Jobs: s.Releasing(), Rows: rows})
 		if err == nil {
-			s, err = Absorb(ctx, w, result.Regions, result.Newer)
+			s, err = absorbRows(ctx, w, peer, result.Regions, result.Newer)
 		}
 		return result, err
 	}

@@ -174,7 +174,7 @@ func (l *Leader) Lend(ctx context.Context, args api.BorrowArgs) (fsm.Target, err
 
 // Canvass answers the heir of an evicted region.
 func (l *Leader) Canvass(ctx context.Context, args api.EvictArgs) (api.EvictResult, error) {
-	s, err := jobs.Absorb(ctx, l, args.Regions, nil)
+	s, err := jobs.Absorb(ctx, l, args.Regions)
 	if err != nil {
 		return api.EvictResult{}, err
 	}

@@ -79,7 +79,7 @@ func hasHeld(s *fsm.State) bool {
 func (l *Leader) recoveryRound(ctx context.Context, listed []string) error {
 	e := jobs.Evidence{Peers: l.hearPeers(ctx), Drives: map[string]fsm.Sighting{}}
 	for _, peer := range e.Peers {
-		if _, err := jobs.Absorb(ctx, l, peer.Regions, nil); err != nil {
+		if _, err := jobs.Absorb(ctx, l, peer.Regions); err != nil {
 			return err
 		}
 		if err := l.mergeCredentials(ctx, peer.Credentials); err != nil {

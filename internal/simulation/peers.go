@@ -60,7 +60,7 @@ func (l *leader) Borrow(ctx context.Context, region string, loan fsm.Reserve) (f
 
 func (l *leader) canvass(region string, regions []fsm.Region) (api.EvictResult, error) {
 	return ask(forever, l, region, func(survivor *leader) (api.EvictResult, error) {
-		s, err := jobs.Absorb(forever, survivor, regions, nil)
+		s, err := jobs.Absorb(forever, survivor, regions)
 		if err != nil {
 			return api.EvictResult{}, err
 		}
