@@ -6,7 +6,9 @@ import (
 	"math"
 	"slices"
 
+	"github.com/kinetickv/kinetickv/internal/jobs"
 	"github.com/kinetickv/kinetickv/internal/replica"
+	"github.com/kinetickv/kinetickv/rangetable"
 )
 
 // This file checks a table that is weak for some or all of a run.
@@ -101,24 +103,34 @@ func (r *register) within(e era, op *operation, anyForfeit bool) *operation {
 	return &unsure
 }
 
-// checkKept fails if an acknowledged write is above what the key holds in the end.
+// checkKept fails unless a quorum holds each acknowledged write, or something above it.
 func (w *world) checkKept(key *register) error {
-	var last []byte
-	for _, row := range w.owned() {
-		if row.Span.Contains(key.key) {
-			last = w.byWWN[row.Drives[0].WWN].dataOf(key)
-		}
+	row := jobs.Highest(w.issuedRows).Lookup(rangetable.Position{Key: key.key})
+	if owned := jobs.Highest(w.owned()).Lookup(rangetable.Position{Key: key.key}); owned != nil {
+		row = owned
 	}
 	for _, op := range key.ops {
 		purgeable := func(c copied) bool {
 			version, _ := replica.ParseVersion(c.version)
 			return (version.Tombstone || version.Expiry == uint64(longAgo.UnixNano())) && !version.Less(op.stamp)
 		}
-		if op.outcome == succeeded && stampOf(last).Less(op.stamp) && !key.forfeit(op) && !slices.ContainsFunc(key.copies, purgeable) {
+		lacking := slices.DeleteFunc(slices.Clone(row.Drives), func(ref rangetable.Drive) bool {
+			return w.destroyed(ref) || !stampOf(w.byWWN[ref.WWN].dataOf(key)).Less(op.stamp)
+		})
+		if op.outcome == succeeded && 2*len(lacking) > len(row.Drives) && !key.forfeit(op) && !slices.ContainsFunc(key.copies, purgeable) {
 			return fmt.Errorf("%w: an acknowledged write was lost: %v, of\n%s", ErrUnsafe, op, key.listing())
 		}
 	}
 	return nil
+}
+
+// checkSettled ends the run if a switch has left a write where quorums would miss it.
+func (w *world) checkSettled() {
+	for _, key := range w.history.keys {
+		if err := w.checkKept(key); err != nil && w.victim == nil {
+			w.fail(err)
+		}
+	}
 }
 
 func (d *disk) dataOf(key *register) []byte {

@@ -59,6 +59,7 @@ func (w *world) switchModes() {
 		w.publish(rules)
 		if w.publish(replica.Rules{Mode: to, Since: w.catalogue.latest() + 1}); !to.Weak() {
 			w.history.strengthen()
+			w.checkSettled()
 		}
 		w.count(switched(from, to))
 	}

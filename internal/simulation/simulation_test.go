@@ -43,7 +43,7 @@ func setting(t *testing.T, name string) (uint64, bool) {
 // TestSimulation runs KKV_TEST_SEEDS seeds, from KKV_TEST_SEED on. With only the
 // latter set, it replays that seed, and with -v prints all that happens.
 func TestSimulation(t *testing.T) {
-	var s Simulator
+	s := Simulator{Only: replica.Mode(os.Getenv("KKV_TEST_MODE"))}
 	defer s.Close()
 	first, chosen := setting(t, "KKV_TEST_SEED")
 	seeds, counted := setting(t, "KKV_TEST_SEEDS")
@@ -75,7 +75,7 @@ func TestSimulation(t *testing.T) {
 	}
 	t.Logf("%d seeds in %v:%s", seeds, time.Since(began).Round(time.Millisecond), &report)
 	for _, what := range mustHappen() {
-		if seeds >= defaultSeeds && s.Counts[what] == 0 {
+		if seeds >= defaultSeeds && s.Only == "" && s.Counts[what] == 0 {
 			t.Errorf("no seed exercised %q", what)
 		}
 	}

@@ -15,7 +15,7 @@ import (
 )
 
 // teethSeeds is how many seeds the simulation gets to catch a shortcut.
-const teethSeeds = "10000"
+const teethSeeds = "30000"
 
 // patch replaces text that occurs exactly once in a file of the module.
 type patch struct{ file, old, with string }
@@ -100,6 +100,9 @@ var shortcuts = map[string][]patch{
 	},
 }
 
+// needsMode spares a shortcut the seeds that never take it.
+var needsMode = map[string]string{"no-lease-wait": "chain", "no-lease": "chain", "no-tail": "chain", "switch-unsettled": "eventual"}
+
 var caught = regexp.MustCompile(`seed (\d+): safety violated: (the history of .* is not linearizable|an acknowledged write was lost)`)
 
 // TestTeeth builds the simulation against the product with each shortcut patched in,
@@ -110,7 +113,7 @@ func TestTeeth(t *testing.T) {
 			t.Parallel()
 			run := exec.CommandContext(t.Context(), "go", "test", "-overlay", overlay(t, patches),
 				"-vet=off", "-ldflags=-s -w", "-count=1", "-run=^TestSimulation$", ".")
-			run.Env = append(os.Environ(), "KKV_TEST_SEED=0", "KKV_TEST_SEEDS="+teethSeeds, "KKV_TEST_SAFETY_ONLY=1")
+			run.Env = append(os.Environ(), "KKV_TEST_SEED=0", "KKV_TEST_SEEDS="+teethSeeds, "KKV_TEST_SAFETY_ONLY=1", "KKV_TEST_MODE="+needsMode[name])
 			output, err := run.CombinedOutput()
 			found := caught.FindSubmatch(output)
 			if found == nil {

@@ -34,6 +34,8 @@ type Simulator struct {
 	Counts map[string]int
 	// Trace, if set, gets a line for each operation, fault, commit and change to a drive.
 	Trace io.Writer
+	// Only, if set, passes over the seeds that have no table in this mode.
+	Only replica.Mode
 
 	scheduler scheduler
 }
@@ -47,6 +49,9 @@ func (s *Simulator) Run(seed uint64) error {
 		scheduler: &s.scheduler, rng: rand.New(rand.NewPCG(seed, 0)), counts: s.Counts, trace: s.Trace,
 		byWWN: map[string]*disk{}, wiped: map[rangetable.DriveID]bool{}, held: map[string]bool{},
 		catalogue: catalogue{{Mode: replica.Quorum}}, history: history{eras: []era{always}},
+	}
+	if w.makePlan(); s.Only != "" && !slices.Contains(w.plan.modes, s.Only) {
+		return nil
 	}
 	w.run()
 	s.Counts["events"] += int(w.issued)
@@ -116,7 +121,6 @@ func (w *world) run() {
 			w.fail(fmt.Errorf("panic: %v\n%s", cause, debug.Stack()))
 		}
 	}()
-	w.makePlan()
 	w.logf("%+v %+v", w.plan, w.settings)
 	w.makeKeys()
 	if err := w.found(); err != nil {
