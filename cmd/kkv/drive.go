@@ -44,7 +44,7 @@ type logicalDrive struct {
 }
 
 func newDriveCommand() *cobra.Command {
-	d := &driveCommand{memory: 256 << 20}
+	d := &driveCommand{memory: 512 << 20}
 	cmd := &cobra.Command{
 		Use:   "drive",
 		Short: "Run a Kinetic drive in software",

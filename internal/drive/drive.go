@@ -47,7 +47,7 @@ type Config struct {
 	// and any free port otherwise. The handshake announces the port.
 	TLSListen string
 	Capacity  int64 // in bytes; 0 means what the file system has
-	Memory    int64 // what it should stay within, in bytes; 0 means 256 MiB
+	Memory    int64 // what it should stay within, in bytes; 0 means 512 MiB
 	Standard  bool  // offer no extensions
 	Storage   Storage
 	// TLSCert and TLSKey name PEM files. Without them the drive signs its own

@@ -21,11 +21,12 @@ const (
 	// maxListedBytes leaves room in a reply for its header and an end key.
 	maxListedBytes = kinetic.MaxCommandSize - 2*maxKeySize
 
-	// Of a drive's memory, a quarter caches records and two fifths are the engine's. The
-	// rest is for requests in flight, and for garbage between collections.
-	defaultMemory = 256 << 20
-	cacheShare    = 4
-	engineFifths  = 2
+	// Of a drive's memory, a fifth caches records and a quarter is the engine's. The rest
+	// is for the program, requests in flight, gaps in the heap, and garbage. With larger
+	// shares, full caches leave the collector so little room that it never stops.
+	defaultMemory = 512 << 20
+	cacheShare    = 5
+	engineShare   = 4
 
 	maxConnections     = 4096
 	maxNodeConnections = 1024

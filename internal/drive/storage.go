@@ -136,7 +136,7 @@ func (d *Drive) openLocal() (engine.Engine, error) {
 		return nil, fmt.Errorf("its data is missing; empty the directory to start a new drive: %w", err)
 	}
 	if d.dir.label.Engine == PebbleEngine {
-		return pebbledb.Open(pebbledb.Options{Dir: path, Create: create, Memory: d.cfg.Memory / 5 * engineFifths, FS: d.cfg.fs, Logger: d.cfg.Logger})
+		return pebbledb.Open(pebbledb.Options{Dir: path, Create: create, Memory: d.cfg.Memory / engineShare, FS: d.cfg.fs, Logger: d.cfg.Logger})
 	}
 	db, err := boltdb.Open(path, create)
 	if err != nil {

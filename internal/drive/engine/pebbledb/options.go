@@ -21,8 +21,8 @@ const (
 	defaultMemory = 256 << 20
 	minMemory     = 2 << 20
 	maxMemTable   = 64 << 20
-	// maxMemTables of an eighth of the budget each leave half for blocks:
-	// Pebble charges memtables to its cache.
+	// maxMemTables of a fifth of the budget each still leave some for blocks, and the
+	// usual two leave most: Pebble charges memtables to its cache.
 	maxMemTables = 4
 	maxOpenFiles = 512
 	// Pebble makes writes wait once level 0 is this deep.
@@ -46,7 +46,7 @@ func (o Options) pebble(log *logger) *pebble.Options {
 	if o.Memory == 0 {
 		memory = defaultMemory
 	}
-	memTable := min(memory/8, maxMemTable)
+	memTable := min(memory/5, maxMemTable)
 	opts := &pebble.Options{
 		FS:                          o.FS,
 		Logger:                      log,
