@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/kinetickv/kinetickv/internal/kinetic"
+	"github.com/kinetickv/kinetickv/internal/socket"
 )
 
 // This file decides which connections, and how many unfinished frames, there is room for.
@@ -60,11 +61,11 @@ func (d *Drive) admitConnection(raw net.Conn, secure bool) {
 func (d *Drive) startTLS(raw net.Conn) (net.Conn, *quota, error) {
 	ctx, cancel := context.WithTimeout(d.ctx, d.cfg.ioTimeout)
 	defer cancel()
-	socket := tls.Server(raw, d.tls)
-	if err := socket.HandshakeContext(ctx); err != nil || d.keyring.RoleOf(socket.ConnectionState()) == "" {
-		return socket, &d.connections, err
+	secured := tls.Server(socket.Quick(raw), d.tls)
+	if err := secured.HandshakeContext(ctx); err != nil || d.keyring.RoleOf(secured.ConnectionState()) == "" {
+		return secured, &d.connections, err
 	}
-	return socket, &d.nodeConnections, nil
+	return secured, &d.nodeConnections, nil
 }
 
 // idleLimit is how long the connection may be silent; 0 is for ever, as standard

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/kinetickv/kinetickv/internal/kinetic"
+	"github.com/kinetickv/kinetickv/internal/socket"
 )
 
 // conn is one client's connection.
@@ -36,21 +37,21 @@ type conn struct {
 }
 
 // serve runs a connection until it ends and all its requests have finished.
-func (d *Drive) serve(raw, socket net.Conn) {
-	secured, secure := socket.(*tls.Conn)
+func (d *Drive) serve(raw, stream net.Conn) {
+	secured, secure := stream.(*tls.Conn)
 	stranger := secure && d.isStranger(secured)
 	ctx, cancel := context.WithCancel(d.ctx)
 	defer cancel()
 	c := &conn{
-		drive: d, socket: socket, secure: secure, stranger: stranger, id: d.lastConnectionID.Add(1), ctx: ctx,
-		in:      bufio.NewReaderSize(socket, socketBuffer),
+		drive: d, socket: stream, secure: secure, stranger: stranger, id: d.lastConnectionID.Add(1), ctx: ctx,
+		in:      bufio.NewReaderSize(socket.Quick(stream), socketBuffer),
 		readers: make(chan struct{}, maxReaders),
 		batches: map[uint32]*batch{},
 	}
-	if sendUnsolicited(socket, d.handshake(c.id), d.cfg.ioTimeout) != nil {
+	if sendUnsolicited(stream, d.handshake(c.id), d.cfg.ioTimeout) != nil {
 		return
 	}
-	c.out = startOutbox(socket, d.cfg.ioTimeout, &d.bytesInFlight, func() { cancel(); raw.Close() })
+	c.out = startOutbox(stream, d.cfg.ioTimeout, &d.bytesInFlight, func() { cancel(); raw.Close() })
 	err := c.readRequests()
 	cancel()
 	c.dropBatches()

@@ -5,9 +5,11 @@ import (
 	"net"
 	"sync"
 	"syscall"
+
+	"github.com/kinetickv/kinetickv/internal/socket"
 )
 
-// maxDirectBytes bounds the replies that a reader writes at once.
+// maxDirectBytes bounds the replies that are written without the sender.
 const maxDirectBytes = 64 << 10
 
 var directBuffers = sync.Pool{New: func() any { return new([]byte) }}
@@ -19,8 +21,8 @@ type directWriter struct {
 	rest    []byte // what the socket did not take
 }
 
-func newDirectWriter(socket net.Conn) *directWriter {
-	if tcp, ok := socket.(*net.TCPConn); ok {
+func newDirectWriter(conn net.Conn) *directWriter {
+	if tcp, ok := conn.(*net.TCPConn); ok {
 		if raw, err := tcp.SyscallConn(); err == nil {
 			return &directWriter{socket: raw}
 		}
@@ -43,11 +45,7 @@ func (w *directWriter) send(replies []*request) bool {
 		}
 	}
 	*pooled = buf
-	_ = w.socket.Control(func(fd uintptr) {
-		if n, err := syscall.Write(int(fd), buf); err == nil {
-			buf = buf[n:]
-		}
-	})
+	_ = w.socket.Control(func(fd uintptr) { buf = buf[socket.WriteNow(fd, buf):] })
 	if len(buf) > 0 {
 		w.rest = bytes.Clone(buf)
 	}

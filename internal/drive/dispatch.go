@@ -115,7 +115,7 @@ func (c *conn) start(r *request, h handler) error {
 		return nil // the read releases the gate
 	case h.mode == writing:
 		if err = h.run(r); err == nil {
-			r.write.Done = r.written
+			r.write.Done, r.write.Replies = r.written, c.out
 			c.drive.store.Submit(&r.write)
 			return nil // written releases the gate
 		}
@@ -136,7 +136,7 @@ func (r *request) written(failed int, err error) {
 		r.blame(failed)
 		r.releaseBatch()
 	}
-	r.finish(err, true)
+	r.finish(err, false)
 }
 
 // startRead runs a read on the caller's goroutine, which is quickest when the

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/kinetickv/kinetickv/internal/kinetic"
+	"github.com/kinetickv/kinetickv/internal/socket"
 )
 
 // outbox sends a connection's replies, and holds its reader back while too
@@ -25,17 +26,17 @@ type outbox struct {
 	unfinished int // requests admitted but not yet sent
 	bytes      int // what those requests are charged
 	draining   bool
-	// The reader may write replies itself, but only while the sender waits.
+	// The reader and the committer may write replies themselves, but only while the sender waits.
 	senderBusy bool
 	direct     *directWriter // nil with TLS
 }
 
 // startOutbox starts the sender, which calls abort if the client is lost.
-func startOutbox(socket net.Conn, timeout time.Duration, driveBytes *atomic.Int64, abort func()) *outbox {
+func startOutbox(stream net.Conn, timeout time.Duration, driveBytes *atomic.Int64, abort func()) *outbox {
 	o := &outbox{driveBytes: driveBytes, done: make(chan struct{})}
-	o.direct = newDirectWriter(socket)
+	o.direct = newDirectWriter(stream)
 	o.work.L, o.room.L = &o.mu, &o.mu
-	go o.send(bufio.NewWriterSize(timedWriter{socket, timeout}, socketBuffer), abort)
+	go o.send(bufio.NewWriterSize(timedWriter{socket.Quick(stream), timeout}, socketBuffer), abort)
 	return o
 }
 
@@ -97,6 +98,17 @@ func (o *outbox) flush() {
 	if len(o.queue) > 0 && !o.sendDirectly() {
 		o.work.Signal()
 	}
+}
+
+// Send implements store.Replies. The committer writes only to the last connection of a
+// group itself, so that many connections do not wait for each other's system calls.
+func (o *outbox) Send(last bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if len(o.queue) > 0 && (!last || !o.sendDirectly()) || o.draining {
+		o.work.Signal()
+	}
+	o.room.Signal()
 }
 
 // sendDirectly spares waking the sender, and reports whether that did it all. It never

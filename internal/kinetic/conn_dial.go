@@ -8,6 +8,8 @@ import (
 	"net"
 	"slices"
 	"time"
+
+	"github.com/kinetickv/kinetickv/internal/socket"
 )
 
 // readBufferSize holds many small replies. Large ones bypass the buffer.
@@ -64,13 +66,13 @@ func (c *Conn) dial(ctx context.Context) (sock, raw net.Conn, err error) {
 		raw, err = new(net.Dialer).DialContext(ctx, "tcp", c.cfg.Addr)
 	}
 	if err != nil || c.cfg.TLS == nil {
-		return raw, raw, err
+		return socket.Quick(raw), raw, err
 	}
 	config := c.cfg.TLS.Clone()
 	if config.ServerName == "" {
 		config.ServerName, _, _ = net.SplitHostPort(c.cfg.Addr) // it has been dialled
 	}
-	secured := tls.Client(raw, config)
+	secured := tls.Client(socket.Quick(raw), config)
 	if err := secured.HandshakeContext(ctx); err != nil {
 		raw.Close()
 		return nil, nil, err

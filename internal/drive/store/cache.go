@@ -1,7 +1,9 @@
 package store
 
 import (
+	"bytes"
 	"hash/maphash"
+	"slices"
 	"sync"
 
 	"github.com/kinetickv/kinetickv/internal/drive/engine"
@@ -11,8 +13,8 @@ const (
 	cacheShards = 64
 	// A fill is dropped if any key of its stripe was written meanwhile.
 	shardStripes = 32
-	// entryOverhead is what an entry takes beyond its key and header.
-	entryOverhead = 128
+	// entryOverhead is what an entry takes beyond its pair.
+	entryOverhead = 112
 )
 
 // cache keeps recent headers, and so small values, decoded no further than their bytes.
@@ -31,14 +33,37 @@ type cache struct {
 
 type cacheShard struct {
 	mu      sync.Mutex
-	entries map[string]*cacheEntry
+	entries map[uint64]cacheEntry // by hash; of two keys with the same, the later stays
 	bytes   int
 	// stripes count freezes and thaws, so one that is odd is frozen.
 	stripes [shardStripes]uint64
 }
 
+// pair is an engine key and its header in one allocation, since a hit costs mostly the
+// memory that it touches. It is never modified.
+type pair struct {
+	bytes []byte
+	split int
+}
+
+// newPair leaves room to append a header of that size.
+func newPair(key []byte, room int) pair {
+	return pair{append(append(slices.Grow([]byte(nil), 1+len(key)+room), kindHeader), key...), 1 + len(key)}
+}
+
+func (p pair) engineKey() []byte { return p.bytes[:p.split:p.split] }
+func (p pair) key() []byte       { return p.bytes[1:p.split] }
+
+// encoded returns nil if the key is absent.
+func (p pair) encoded() []byte {
+	if len(p.bytes) == p.split {
+		return nil
+	}
+	return p.bytes[p.split:]
+}
+
 type cacheEntry struct {
-	encoded  []byte // never modified; nil if the key is absent
+	pair
 	frozenAt uint64 // the generation
 	frozen   bool
 	used     bool // since eviction last passed it
@@ -46,15 +71,13 @@ type cacheEntry struct {
 
 // ticket is the right to fill an entry that was missing.
 type ticket struct {
-	shard  *cacheShard
-	stripe *uint64
-	seen   uint64
+	hash, seen uint64
 }
 
 func newCache(e engine.Engine, bytes int64) *cache {
 	c := &cache{engine: e, seed: maphash.MakeSeed(), limit: int(bytes / cacheShards)}
 	for i := range c.shards {
-		c.shards[i].entries = map[string]*cacheEntry{}
+		c.shards[i].entries = map[uint64]cacheEntry{}
 	}
 	return c
 }
@@ -66,47 +89,58 @@ func (c *cache) locate(hash uint64) (*cacheShard, *uint64) {
 
 // get returns a key's header, or else a ticket. Take the engine's view after that.
 func (c *cache) get(key []byte) (encoded []byte, hit bool, t ticket) {
-	shard, stripe := c.locate(maphash.Bytes(c.seed, key))
+	hash := maphash.Bytes(c.seed, key)
+	shard, stripe := c.locate(hash)
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
-	if e := shard.entries[string(key)]; e != nil && (!e.frozen || e.frozenAt == c.engine.Generation()) {
-		e.used = true
-		return e.encoded, true, ticket{}
+	e, found := shard.entries[hash]
+	if !found || !bytes.Equal(e.key(), key) || e.frozen && e.frozenAt != c.engine.Generation() {
+		return nil, false, ticket{hash, *stripe}
 	}
-	return nil, false, ticket{shard, stripe, *stripe}
+	if !e.used {
+		e.used = true
+		shard.entries[hash] = e
+	}
+	return e.encoded(), true, ticket{}
 }
 
 func (c *cache) fill(t ticket, key, encoded []byte) {
-	t.shard.mu.Lock()
-	defer t.shard.mu.Unlock()
-	if *t.stripe == t.seen && t.seen%2 == 0 {
-		c.set(t.shard, string(key), encoded)
+	p := newPair(key, len(encoded))
+	p.bytes = append(p.bytes, encoded...)
+	shard, stripe := c.locate(t.hash)
+	shard.mu.Lock()
+	defer shard.mu.Unlock()
+	if *stripe == t.seen && t.seen%2 == 0 {
+		c.set(shard, t.hash, p)
 	}
 }
 
-func (c *cache) freeze(key string) {
-	shard, stripe := c.locate(maphash.String(c.seed, key))
+func (c *cache) freeze(key []byte) {
+	hash := maphash.Bytes(c.seed, key)
+	shard, stripe := c.locate(hash)
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
 	*stripe |= 1
-	if e := shard.entries[key]; e != nil && !e.frozen {
+	if e, found := shard.entries[hash]; found && !e.frozen {
 		e.frozen, e.frozenAt = true, c.engine.Generation()
+		shard.entries[hash] = e
 	}
 }
 
 // thaw gives a key the header that was committed. If the commit failed, the key stays frozen.
-func (c *cache) thaw(key string, encoded []byte) {
-	shard, stripe := c.locate(maphash.String(c.seed, key))
+func (c *cache) thaw(p pair) {
+	hash := maphash.Bytes(c.seed, p.key())
+	shard, stripe := c.locate(hash)
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
 	*stripe += *stripe % 2
-	c.set(shard, key, encoded)
+	c.set(shard, hash, p)
 }
 
 // freezeAll forgets everything, and keeps nothing until thawAll.
 func (c *cache) freezeAll() {
 	c.eachShard(func(shard *cacheShard) {
-		shard.entries, shard.bytes = map[string]*cacheEntry{}, 0
+		shard.entries, shard.bytes = map[uint64]cacheEntry{}, 0
 		for i := range shard.stripes {
 			shard.stripes[i] |= 1
 		}
@@ -123,7 +157,7 @@ func (c *cache) thawAll() {
 
 // forget drops what is cached, so that reads meet the medium again.
 func (c *cache) forget() {
-	c.eachShard(func(shard *cacheShard) { shard.entries, shard.bytes = map[string]*cacheEntry{}, 0 })
+	c.eachShard(func(shard *cacheShard) { shard.entries, shard.bytes = map[uint64]cacheEntry{}, 0 })
 }
 
 func (c *cache) eachShard(change func(*cacheShard)) {
@@ -135,23 +169,21 @@ func (c *cache) eachShard(change func(*cacheShard)) {
 }
 
 // set needs the shard's lock. It evicts at random, sparing once what was used.
-func (c *cache) set(shard *cacheShard, key string, encoded []byte) {
-	e := shard.entries[key]
-	if e == nil {
-		e = new(cacheEntry)
-		shard.entries[key] = e
-		shard.bytes += entryOverhead + len(key)
+func (c *cache) set(shard *cacheShard, hash uint64, p pair) {
+	old, found := shard.entries[hash]
+	if shard.bytes += cap(p.bytes) - cap(old.bytes); !found {
+		shard.bytes += entryOverhead
 	}
-	shard.bytes += cap(encoded) - cap(e.encoded)
-	e.encoded, e.frozen = encoded, false
+	shard.entries[hash] = cacheEntry{pair: p, used: old.used}
 	for shard.bytes > c.limit {
-		for key, e := range shard.entries {
+		for hash, e := range shard.entries {
 			if e.used {
 				e.used = false
+				shard.entries[hash] = e
 				continue
 			}
-			delete(shard.entries, key)
-			if shard.bytes -= entryOverhead + len(key) + cap(e.encoded); shard.bytes <= c.limit {
+			delete(shard.entries, hash)
+			if shard.bytes -= entryOverhead + cap(e.bytes); shard.bytes <= c.limit {
 				return
 			}
 		}

@@ -82,17 +82,26 @@ func headerOf(r *Record) header {
 	return h
 }
 
-// encode writes the format byte; the algorithm and the lengths of the
+// encodedSize is enough for most headers; append makes room for the rest.
+func (h *header) encodedSize() int {
+	const varints = 12
+	if h.filed {
+		return 1 + varints + len(h.version) + len(h.tag) + fileRefSize
+	}
+	return 1 + varints + len(h.version) + len(h.tag) + len(h.inline)
+}
+
+// encode appends the format byte; the algorithm and the lengths of the
 // version, tag and value as varints; then the version, the tag, and the inline
 // value or else a file's number and checksum.
-func (h *header) encode() []byte {
-	const varints = 12 // or more, and then append makes room
-	dst := append(make([]byte, 0, 1+varints+len(h.version)+len(h.tag)+len(h.inline)), headerFormat)
+func (h *header) encode(dst []byte) []byte {
+	start := len(dst)
+	dst = append(dst, headerFormat)
 	for _, n := range [...]uint32{uint32(h.algorithm), uint32(len(h.version)), uint32(len(h.tag)), uint32(h.valueSize)} {
 		dst = binary.AppendUvarint(dst, uint64(n))
 	}
 	if dst = append(append(dst, h.version...), h.tag...); h.filed {
-		dst[0] = filedFormat
+		dst[start] = filedFormat
 		return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(dst, uint64(h.file.id)), h.file.sum)
 	}
 	return append(dst, h.inline...)

@@ -31,13 +31,15 @@ func (s *Store) get(key []byte, withValue bool) (Record, error) {
 		} else if !withValue || !h.apart() {
 			return s.complete(nil, key, &h, withValue)
 		}
+	} else if s.absence.certain(key) {
+		return Record{}, ErrNotFound
 	}
 	view, err := s.engine.View()
 	if err != nil {
 		return Record{}, err
 	}
 	defer view.Release()
-	if encoded, err = readHeader(view, key); err != nil {
+	if encoded, err = s.readHeader(view, key); err != nil {
 		return Record{}, err
 	}
 	if !hit {
@@ -135,10 +137,11 @@ func (s *Store) scan(span Span, reverse bool, visit func(engine.View, []byte, *h
 }
 
 // readHeader returns nil for a key that is absent.
-func readHeader(view engine.View, key []byte) ([]byte, error) {
+func (s *Store) readHeader(view engine.View, key []byte) ([]byte, error) {
 	encoded, err := view.Get(nil, engineKey(kindHeader, key))
 	switch {
 	case errors.Is(err, ErrNotFound):
+		s.missed()
 		return nil, nil
 	case err == nil && len(encoded) == 0:
 		return nil, errBadHeader

@@ -5,6 +5,7 @@ package store
 func (s *Store) Reload() error {
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
+	s.absence.giveUp()
 	s.cache.freezeAll()
 	defer s.cache.thawAll()
 	var used int64

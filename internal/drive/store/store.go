@@ -39,6 +39,7 @@ type Store struct {
 	used     atomic.Int64
 	queue    queue
 	cache    *cache
+	absence  absence
 
 	// commitMu is held from reading the state a change depends on until the
 	// change is committed. It guards the fields below.
@@ -56,7 +57,8 @@ type Store struct {
 // Open starts a store on e, which it owns from then on if it succeeds.
 // A capacity of 0 leaves the medium as the only bound.
 func Open(e engine.Engine, large *blob.Dir, capacity, cacheBytes int64, log *slog.Logger) (*Store, error) {
-	s := &Store{engine: e, log: log, capacity: capacity, cache: newCache(e, cacheBytes)}
+	s := &Store{engine: e, log: log, capacity: capacity, cache: newCache(e, cacheBytes-cacheBytes/filterShare)}
+	s.absence.init(cacheBytes / filterShare)
 	encoded, err := s.read(usageKey)
 	if err != nil {
 		return nil, fmt.Errorf("read usage: %w", err)
@@ -75,6 +77,7 @@ func Open(e engine.Engine, large *blob.Dir, capacity, cacheBytes int64, log *slo
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.background.Go(s.commitLoop)
 	s.background.Go(s.reapLoop)
+	s.background.Go(s.filterLoop)
 	return s, nil
 }
 

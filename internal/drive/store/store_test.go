@@ -164,7 +164,7 @@ func compare(t *testing.T, s *Store, want model) {
 
 func TestHeaderFormat(t *testing.T) {
 	h := headerOf(&Record{Version: []byte("v1"), Tag: []byte("t"), Algorithm: 4, Value: []byte("abc")})
-	encoded := h.encode()
+	encoded := h.encode(nil)
 	if want := "\x01\x04\x02\x01\x03v1tabc"; string(encoded) != want {
 		t.Fatalf("got %q, want %q", encoded, want)
 	}

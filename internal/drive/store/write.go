@@ -41,9 +41,18 @@ type Write struct {
 	// Done receives the outcome and the index of the mutation at fault, or -1.
 	// It runs on the committer and must not block.
 	Done func(failed int, err error)
+	// Replies, unless nil, is told to send what Done has queued.
+	Replies Replies
 
 	failed int
 	err    error
+}
+
+// Replies gathers the outcomes of writes, so that those of one group go out together.
+type Replies interface {
+	// Send follows the Done of one or more writes in a row. It runs on the committer and
+	// must not block. With last, no other outcome is waiting for it to return.
+	Send(last bool)
 }
 
 func (w *Write) size() int {
@@ -63,11 +72,15 @@ func (s *Store) commitLoop() {
 	g := group{store: s, slots: map[string]slot{}}
 	for writes := s.queue.take(nil); len(writes) > 0; writes = s.queue.take(writes) {
 		err := g.commit(writes)
-		for _, w := range writes {
+		for i, w := range writes {
 			if err != nil {
 				w.failed, w.err = -1, err
 			}
-			w.Done(w.failed, w.err)
+			replies, last := w.Replies, i == len(writes)-1
+			w.Done(w.failed, w.err) // after which w is not ours
+			if replies != nil && (last || writes[i+1].Replies != replies) {
+				replies.Send(last)
+			}
 		}
 	}
 }
@@ -76,9 +89,9 @@ func (s *Store) commitLoop() {
 type slot struct {
 	header
 	exists bool
-	// changed means that the group gives the key this state, which encoded then spells.
+	// changed means that the group gives the key this state, which pair then spells.
 	changed bool
-	encoded []byte
+	pair    pair
 	damage  error // why the header is unreadable; nothing else is then known
 }
 
@@ -141,7 +154,10 @@ func (g *group) apply(sync bool) error {
 		}
 		g.ops = append(g.ops, numbersOp(s.files.first, next))
 	}
-	g.eachChange(func(key string, _ []byte) { s.cache.freeze(key) })
+	g.eachChange(func(p pair) {
+		s.absence.note(p.key())
+		s.cache.freeze(p.key())
+	})
 	if err := s.commit(g.ops, g.used, sync); err != nil {
 		return err
 	}
@@ -150,10 +166,10 @@ func (g *group) apply(sync bool) error {
 	return nil
 }
 
-func (g *group) eachChange(visit func(key string, encoded []byte)) {
-	for key, s := range g.slots {
+func (g *group) eachChange(visit func(pair)) {
+	for _, s := range g.slots {
 		if s.changed {
-			visit(key, s.encoded)
+			visit(s.pair)
 		}
 	}
 }
@@ -206,8 +222,8 @@ func (g *group) load(key []byte) (slot, error) {
 	var h header
 	var err error
 	encoded, hit, _ := g.store.cache.get(key)
-	if !hit {
-		encoded, err = readHeader(g.view, key)
+	if !hit && !g.store.absence.certain(key) {
+		encoded, err = g.store.readHeader(g.view, key)
 	}
 	if err == nil {
 		h, err = parseCached(encoded)
@@ -252,13 +268,16 @@ func (g *group) stage(w *Write) demand {
 			continue
 		}
 		after := slot{changed: true}
-		if !m.Delete {
+		if m.Delete {
+			after.pair = newPair(m.Key, 0)
+		} else {
 			after.header, after.exists = headerOf(&m.Record), true
 			if after.filed = g.store.files.takes(m.Value); after.filed {
 				after.file = fileRef{file, crc32.Checksum(m.Value, castagnoli)}
 				file++
 			}
-			after.encoded = after.encode()
+			after.pair = newPair(m.Key, after.encodedSize())
+			after.pair.bytes = after.encode(after.pair.bytes)
 		}
 		g.slots[string(m.Key)] = after
 		g.changes = append(g.changes, change{m, before, after})
@@ -287,9 +306,9 @@ func (g *group) emit(c *change) {
 		g.ops = append(g.ops, deleteSpan(Span{Start: c.Key, End: After(c.Key)})...)
 		return
 	case c.Delete:
-		g.ops = append(g.ops, engine.Op{Kind: engine.Delete, Key: engineKey(kindHeader, c.Key)})
+		g.ops = append(g.ops, engine.Op{Kind: engine.Delete, Key: c.after.pair.engineKey()})
 	default:
-		g.ops = append(g.ops, engine.Op{Key: engineKey(kindHeader, c.Key), Value: c.after.encoded})
+		g.ops = append(g.ops, engine.Op{Key: c.after.pair.engineKey(), Value: c.after.pair.encoded()})
 	}
 	switch {
 	case c.after.apart():
