@@ -35,6 +35,7 @@ type Drive struct {
 	// Raw is for the commands that the protocol does not use.
 	Raw      *kineticctl.Drive
 	config   kineticctl.Config
+	address  address
 	distance float64
 
 	wanted   atomic.Bool // since the fleet's last sweep

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/kinetickv/kinetickv/internal/replica"
@@ -17,7 +18,8 @@ import (
 
 const (
 	// forgetAfter is how long a drive may go unused before it is dropped.
-	forgetAfter = 10 * time.Minute
+	forgetAfter  = 10 * time.Minute
+	recentDrives = 256
 	// drainPatience allows for a first dial and a sync before a drive counts as frozen.
 	drainPatience = 300 * time.Millisecond
 )
@@ -38,6 +40,10 @@ type Config struct {
 type Fleet struct {
 	cfg Config
 
+	// recent holds some of drives, by id, so that most requests share no lock. It is
+	// written under mu, in either mode.
+	recent [recentDrives]atomic.Pointer[Drive]
+
 	mu     sync.RWMutex
 	drives map[address]*Drive
 	swept  time.Duration
@@ -57,10 +63,14 @@ func (f *Fleet) Drive(ref *rangetable.Drive) replica.Drive { return f.Open(ref) 
 
 // Open returns the drive that a row refers to.
 func (f *Fleet) Open(ref *rangetable.Drive) *Drive {
-	key := address{ref.ID, ref.Addr}
-	f.mu.RLock()
-	d := f.drives[key]
-	f.mu.RUnlock()
+	key, recent := address{ref.ID, ref.Addr}, &f.recent[ref.ID%recentDrives]
+	d := recent.Load()
+	if d == nil || d.address != key {
+		f.mu.RLock()
+		d = f.drives[key]
+		recent.Store(d)
+		f.mu.RUnlock()
+	}
 	if d != nil {
 		if !d.wanted.Load() {
 			d.wanted.Store(true)
@@ -73,7 +83,7 @@ func (f *Fleet) Open(ref *rangetable.Drive) *Drive {
 	if d = f.drives[key]; d == nil {
 		f.sweep()
 		d = newDrive(kineticctl.Config{Addr: ref.Addr, WWN: ref.WWN, Identity: f.cfg.Identity, Key: f.cfg.Key, TLS: f.cfg.TLS, Timeout: f.cfg.Timeout, Dial: f.cfg.Dial}, distance)
-		if f.drives[key] = d; f.closed {
+		if d.address, f.drives[key] = key, d; f.closed {
 			_ = d.Raw.Close() // it has no connection yet
 		}
 	}
@@ -92,6 +102,13 @@ func (f *Fleet) sweep() {
 		if !d.wanted.Swap(false) && d.pending.Load() == 0 {
 			delete(f.drives, key)
 		}
+	}
+	f.clearRecent()
+}
+
+func (f *Fleet) clearRecent() {
+	for i := range f.recent {
+		f.recent[i].Store(nil)
 	}
 }
 
@@ -120,6 +137,7 @@ func (f *Fleet) Close() {
 	f.closed = true
 	drives := f.drives
 	f.drives = map[address]*Drive{}
+	f.clearRecent()
 	f.mu.Unlock()
 	for _, d := range drives {
 		_ = d.Raw.Close() // pending requests carry the error

@@ -62,7 +62,7 @@ type Call struct {
 	// Done runs exactly once, with no lock held. It may call the Conn, but must
 	// not block, for it holds up later replies. It owns the reply's bytes.
 	Done func(Reply, error)
-	// Lazy lets the call wait up to maxHold for others to be sent with.
+	// Lazy lets the call wait up to maxLazyHold for others to be sent with.
 	Lazy bool
 	// Brief lets the reply's KeyValue, though not its bytes, be reused once Done returns.
 	Brief bool

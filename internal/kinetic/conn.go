@@ -64,22 +64,22 @@ type Conn struct {
 	settled   chan struct{} // closed once the handshake is in or the Conn is down
 	handshake *Handshake    // constant once settled; nil if there was none
 
-	mu       sync.Mutex
-	sock     net.Conn
-	err      error // why the connection is down
-	downAt   time.Time
-	lanes    [2]lane        // by class
-	pending  map[int64]slot // by sequence number
-	calls    int            // unfinished
-	bytes    int            // their weight
-	arrivals uint64
-	progress time.Time // the last reply, or when the drive began to owe one
-	active   time.Time // the last Send or reply
-	// holding means that holdTimer runs, and heldOut that it has ended.
-	holding, heldOut bool
-	holdTimer        *time.Timer
-	timer            *time.Timer
-	timerAt          time.Time // zero if the timer is not running
+	mu        sync.Mutex
+	sock      net.Conn
+	err       error // why the connection is down
+	downAt    time.Time
+	lanes     [2]lane        // by class
+	pending   map[int64]slot // by sequence number
+	calls     int            // unfinished
+	bytes     int            // their weight
+	arrivals  uint64
+	progress  time.Time     // the last reply, or when the drive began to owe one
+	active    time.Time     // the last Send or reply
+	holding   time.Duration // what holdTimer was set to, while it runs
+	heldOut   bool          // it has ended
+	holdTimer *time.Timer
+	timer     *time.Timer
+	timerAt   time.Time // zero if the timer is not running
 }
 
 // slot is a request that the drive owes a reply. It outlives a call that was

@@ -11,37 +11,45 @@ const (
 	// Nothing waits once maxHeldBytes have gathered, nor for longer than maxHold.
 	maxHeldBytes = 64 << 10
 	maxHold      = 2 * time.Millisecond
+	// maxLazyHold applies instead while only Lazy calls wait. It spans several syncs of a
+	// fast disk, and so saves their drive most of its own.
+	maxLazyHold = 8 * time.Millisecond
 )
 
 // The methods here need mu.
 
 // due reports whether the writer should send now. If not, the hold timer is running.
 func (c *Conn) due() bool {
-	ready := false
+	var wait time.Duration
 	for i := range c.lanes {
 		l := &c.lanes[i]
 		if l.ready() == nil {
 			continue
 		}
-		if ready = true; c.heldOut || l.bytes >= maxHeldBytes || (l.eager > 0 && (l.eager >= l.outstanding || l.outstanding < busyLane)) {
+		if c.heldOut || l.bytes >= maxHeldBytes || (l.eager > 0 && (l.eager >= l.outstanding || l.outstanding < busyLane)) {
 			return true
 		}
+		if l.eager > 0 {
+			wait = maxHold
+		} else if wait == 0 {
+			wait = maxLazyHold
+		}
 	}
-	if c.heldOut = false; ready && !c.holding {
-		c.hold()
+	if c.heldOut = false; wait > 0 && (c.holding == 0 || wait < c.holding) {
+		c.hold(wait)
 	}
 	return false
 }
 
-func (c *Conn) hold() {
-	if c.holding = true; c.holdTimer != nil {
-		c.holdTimer.Reset(maxHold)
+func (c *Conn) hold(wait time.Duration) {
+	if c.holding = wait; c.holdTimer != nil {
+		c.holdTimer.Reset(wait)
 		return
 	}
-	c.holdTimer = time.AfterFunc(maxHold, func() {
+	c.holdTimer = time.AfterFunc(wait, func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		c.holding, c.heldOut = false, true
+		c.holding, c.heldOut = 0, true
 		c.wakeWriter()
 	})
 }
