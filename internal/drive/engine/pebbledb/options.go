@@ -59,7 +59,6 @@ func (o Options) pebble(log *logger) *pebble.Options {
 		L0CompactionThreshold:       12, // six sublevels: fewer rewrites, and filters spare most reads
 		L0StopWritesThreshold:       maxSublevels,
 		LBaseMaxBytes:               max(8*memTable, 64<<20),
-		FlushDelayDeleteRange:       10 * time.Second,
 		CompactionConcurrencyRange:  func() (int, int) { return 2, 2 },
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) {

@@ -28,6 +28,7 @@ type DB struct {
 	// upkeep is the disk space for the logs and tables of all memtables, and
 	// for a modest compaction.
 	upkeep int64
+	late   lateFlush
 
 	generation atomic.Uint64
 	missing    atomic.Bool // the last key that was looked up was absent
@@ -85,16 +86,19 @@ func (d *DB) Commit(ops []engine.Op, sync bool) error {
 	d.current = next
 	d.mu.Unlock()
 	previous.Release()
-	d.shedDamage(ops)
+	d.flushDeletes(ops)
 	return nil
 }
 
-// shedDamage hastens range deletes on a damaged store. Scans trip over a damaged
-// file even when all its keys are deleted, and Pebble drops such a file unread
-// only once the deletion has been flushed.
-func (d *DB) shedDamage(ops []engine.Op) {
-	if d.log.damageSeen.Load() && slices.ContainsFunc(ops, func(op engine.Op) bool { return op.Kind == engine.DeleteRange }) {
-		_, _ = d.db.AsyncFlush() // FlushDelayDeleteRange is the fallback
+// flushDeletes has range deletes flushed soon, and on a damaged store at once. Scans trip
+// over a damaged file even when all its keys are deleted, and Pebble drops such a file
+// unread only once the deletion has been flushed.
+func (d *DB) flushDeletes(ops []engine.Op) {
+	if !slices.ContainsFunc(ops, func(op engine.Op) bool { return op.Kind == engine.DeleteRange }) {
+		return
+	}
+	if d.late.schedule(d); d.log.damageSeen.Load() {
+		_, _ = d.db.AsyncFlush() // the late flush is the fallback
 	}
 }
 
@@ -175,6 +179,7 @@ func (d *DB) Space() (engine.Space, error) {
 
 // Close implements engine.Engine. It makes every commit durable.
 func (d *DB) Close() error {
+	d.late.cancel()
 	d.current.Release()
 	return d.db.Close()
 }
