@@ -20,6 +20,15 @@ groups:
         annotations:
           summary: "{{ $value }} ranges of {{ $labels.region }} are short of current copies"
           runbook: docs/monitoring.md#kkvrangeunderreplicated
+      - alert: KKVReplicationLagHigh
+        # A sound lag saws up to five minutes of rest and two rounds. One that only
+        # grows fires after the thirty minutes that a recovery is given.
+        expr: max by (job, region) (kkv_region_replication_lag_seconds) > 900
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: "Copies of primary and eventual tables in ranges of {{ $labels.region }} may be {{ $value | humanizeDuration }} behind"
+          runbook: docs/monitoring.md#kkvreplicationlaghigh
       - alert: KKVDataDamaged
         expr: max by (job, region) (kkv_region_damaged_copies) > 0
         labels: {severity: page}

@@ -14,6 +14,19 @@ tests:
           - exp_labels: {severity: page, job: kkv, region: eu}
             exp_annotations: {summary: "2 ranges of eu have no majority of drives", runbook: "docs/monitoring.md#kkvrangeunavailable"}
 
+  - name: lag keeps growing; lag that saws is ignored
+    interval: 1m
+    input_series:
+      - {series: 'kkv_region_replication_lag_seconds{job="kkv", region="eu", instance="a"}', values: '0+60x40'}
+      - {series: 'kkv_region_replication_lag_seconds{job="kkv", region="us", instance="c"}', values: '400+60x11 400+60x11 400+60x11'}
+    alert_rule_test:
+      - {alertname: KKVReplicationLagHigh, eval_time: 29m, exp_alerts: []}
+      - alertname: KKVReplicationLagHigh
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: ticket, job: kkv, region: eu}
+            exp_annotations: {summary: "Copies of primary and eventual tables in ranges of eu may be 35m 0s behind", runbook: "docs/monitoring.md#kkvreplicationlaghigh"}
+
   - name: a missing copy pages after the time for a recovery, across an election
     interval: 1m
     input_series:
