@@ -26,8 +26,9 @@ const (
 	Eventual Mode = "eventual"
 )
 
-// ownTables starts the names of the tables that hold objects.
-const ownTables = "kkv."
+// ownTable reports whether a table holds objects or the S3 gateways' access keys. Their
+// users count on linearizable keys that stay: a lost delete would undo a revocation.
+func ownTable(name string) bool { return strings.HasPrefix(name, "kkv.") || name == "s3-keys" }
 
 func (m Mode) check() error {
 	if !replica.Mode(m).Known() {
@@ -40,8 +41,8 @@ func checkSettings(table string, mode Mode, ttl time.Duration) error {
 	switch {
 	case ttl < 0:
 		return fmt.Errorf("%w: the time to live is negative", ErrInvalid)
-	case strings.HasPrefix(table, ownTables) && (ttl > 0 || replica.Mode(mode).Weak()):
-		return fmt.Errorf("%w: tables named %s* hold objects, which would be lost to a time to live or a weak mode", ErrInvalid, ownTables)
+	case ownTable(table) && (ttl > 0 || replica.Mode(mode).Weak()):
+		return fmt.Errorf("%w: table %.63q is for objects or their access keys, which would be lost to a time to live or a weak mode", ErrInvalid, table)
 	}
 	return mode.check()
 }
