@@ -153,6 +153,7 @@ func (r *secureRig) testReadOnly(t *testing.T) {
 	wantDenied(t, "the port's put", failureOf(callOn(t, pool, m, api.Put, putOnPort)))
 	wantDenied(t, "the port's delete", failureOf(callOn(t, pool, m, api.Delete, putOnPort.DeleteArgs)))
 	wantDenied(t, "a new table", failureOf(callOn(t, pool, m, api.TableCreate, api.TableCreateArgs{Name: "t"})))
+	wantDenied(t, "an alter", failureOf(callOn(t, pool, m, api.TableAlter, api.TableAlterArgs{Name: "default", TTLMS: new(uint64(1))})))
 	wantDenied(t, "a fence of the catalogue", failureOf(callOn(t, pool, m, api.FenceCatalogue, api.CatalogueArgs{})))
 	elsewhere := api.Header{Region: apSouth}
 	wantDenied(t, "a new admin", failureOf(callOn(t, pool, m, api.CredentialCreate, api.CredentialCreateArgs{Header: elsewhere, Name: "x", Role: fsm.Admin})))
@@ -193,6 +194,7 @@ func (r *secureRig) testTables(t *testing.T) {
 	wantDenied(t, "another table on the port", failureOf(callOn(t, pool, m, api.Get, getOnPort)))
 	wantDenied(t, "a scan of it", failureOf(callOn(t, pool, m, api.Scan, api.ScanArgs{})))
 	wantDenied(t, "a raise in it", failureOf(callOn(t, pool, m, api.Raise, api.RaiseArgs{Table: 1, Key: "0k"})))
+	wantDenied(t, "an alter of its own table", failureOf(callOn(t, pool, m, api.TableAlter, api.TableAlterArgs{Name: "orders", Mode: new("eventual")})))
 	wantDenied(t, "a drop", failureOf(callOn(t, pool, m, api.TableDrop, api.TableDropArgs{Name: "orders"})))
 
 	d := r.drive(t, r.row(t, "0k").Drives[0].Addr, token)

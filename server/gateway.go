@@ -15,6 +15,8 @@ import (
 
 const (
 	maxDataTimeout = 10 * time.Minute
+	// maxAlterTimeout is as long as an alter without a timeout waits for catch-ups.
+	maxAlterTimeout = time.Hour
 	// A page of a scan ends at maxScanItems, or after the item that takes it past
 	// maxScanBytes, which leaves room in a frame for a largest one.
 	maxScanItems = 1000
@@ -60,6 +62,7 @@ func (s *Server) registerData() {
 	data(s, api.Scan, scan)
 	data(s, api.TableCreate, createTable)
 	data(s, api.TableList, listTables)
+	data(s, api.TableAlter, alterTable)
 	data(s, api.TableDrop, func(ctx context.Context, c *client.Client, args api.TableDropArgs) (api.Empty, error) {
 		return api.Empty{}, c.DropTable(ctx, args.Name)
 	})
@@ -68,6 +71,10 @@ func (s *Server) registerData() {
 
 // data registers a method that runs with its caller's rights.
 func data[A interface{ Timeout() time.Duration }, R any](s *Server, method api.Method[A, R], run func(context.Context, *client.Client, A) (R, error)) {
+	longest := maxDataTimeout
+	if string(method) == string(api.TableAlter) {
+		longest = maxAlterTimeout
+	}
 	rpc.Handle(s.rpc, string(method), func(ctx context.Context, args A) (result R, err error) {
 		credential, err := s.rights(ctx)
 		if err != nil {
@@ -78,7 +85,7 @@ func data[A interface{ Timeout() time.Duration }, R any](s *Server, method api.M
 		}
 		if timeout := args.Timeout(); timeout > 0 {
 			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, min(timeout, maxDataTimeout))
+			ctx, cancel = context.WithTimeout(ctx, min(timeout, longest))
 			defer cancel()
 		}
 		c, err := s.dataClient(ctx)
@@ -111,7 +118,7 @@ func table(c *client.Client, name string) *client.Table {
 
 func get(ctx context.Context, c *client.Client, args api.GetArgs) (api.GetResult, error) {
 	item, err := table(c, args.Table).Get(ctx, args.Key, client.Consistency(args.Consistency))
-	return api.GetResult{Value: item.Value, Version: string(item.Version)}, err
+	return api.GetResult{Value: item.Value, Version: string(item.Version), ExpiresMS: wireTime(item.Expires)}, err
 }
 
 func neighbour(find func(*client.Table, context.Context, []byte, ...client.ReadOption) (client.Item, error)) func(context.Context, *client.Client, api.GetArgs) (api.Item, error) {
@@ -122,7 +129,7 @@ func neighbour(find func(*client.Table, context.Context, []byte, ...client.ReadO
 }
 
 func wireItem(item client.Item) api.Item {
-	return api.Item{Key: item.Key, Value: item.Value, Version: string(item.Version)}
+	return api.Item{Key: item.Key, Value: item.Value, Version: string(item.Version), ExpiresMS: wireTime(item.Expires)}
 }
 
 func writeOptions(args api.DeleteArgs) (options []client.WriteOption) {
@@ -142,6 +149,13 @@ func put(ctx context.Context, c *client.Client, args api.PutArgs) (api.PutResult
 	options := writeOptions(args.DeleteArgs)
 	if args.IfAbsent {
 		options = append(options, client.IfAbsent())
+	}
+	if args.TTLMS != nil {
+		ttl, err := ttlOf(*args.TTLMS)
+		if err != nil {
+			return api.PutResult{}, err
+		}
+		options = append(options, client.TTL(ttl))
 	}
 	version, err := table(c, args.Table).Put(ctx, args.Key, *args.Value, options...)
 	return api.PutResult{Version: string(version)}, err
@@ -169,21 +183,4 @@ func scan(ctx context.Context, c *client.Client, args api.ScanArgs) (api.ScanRes
 		page.Items, size = append(page.Items, wireItem(item)), size+len(item.Key)+len(item.Value)+itemOverhead
 	}
 	return page, nil
-}
-
-func wireTable(info client.TableInfo) api.TableInfo {
-	return api.TableInfo{Name: info.Name, ID: info.ID, Hashed: info.Hashed, Dropping: info.Dropping}
-}
-
-func createTable(ctx context.Context, c *client.Client, args api.TableCreateArgs) (api.TableInfo, error) {
-	info, err := c.CreateTable(ctx, args.Name, client.TableOptions{Hashed: args.Hashed})
-	return wireTable(info), err
-}
-
-func listTables(ctx context.Context, c *client.Client, _ api.DataArgs) (result api.TableListResult, err error) {
-	tables, err := c.Tables(ctx)
-	for _, info := range tables {
-		result.Tables = append(result.Tables, wireTable(info))
-	}
-	return result, err
 }

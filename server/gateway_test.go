@@ -100,7 +100,7 @@ func TestTablesOverTheWire(t *testing.T) {
 	servers, name := members(shared, dev.Server), unique("table")
 	w, far := dial(t, servers[0].Addr), dial(t, servers[len(servers)-1].Addr)
 	info := w.call("table_create", dict{"name": name, "hashed": true})
-	same(t, info, dict{"name": name, "id": info["id"], "hashed": true, "dropping": false})
+	same(t, info, dict{"name": name, "id": info["id"], "hashed": true, "mode": "quorum", "ttl_ms": int8(0), "dropping": false})
 	listed := func() bool {
 		return slices.ContainsFunc(far.call("table_list", dict{})["tables"].([]any), func(got any) bool { return reflect.DeepEqual(got, info) })
 	}

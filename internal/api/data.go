@@ -12,6 +12,7 @@ const (
 	Scan        Method[ScanArgs, ScanResult]       = "scan"
 	TableCreate Method[TableCreateArgs, TableInfo] = "table_create"
 	TableList   Method[DataArgs, TableListResult]  = "table_list"
+	TableAlter  Method[TableAlterArgs, TableInfo]  = "table_alter"
 	TableDrop   Method[TableDropArgs, Empty]       = "table_drop"
 )
 
@@ -35,13 +36,16 @@ type GetArgs struct {
 type GetResult struct {
 	Value   []byte `msgpack:"value"`
 	Version string `msgpack:"version"`
+	// ExpiresMS is a Unix time in milliseconds, or 0 for never.
+	ExpiresMS uint64 `msgpack:"expires_ms,omitempty"`
 }
 
 // Item is a key with its value, which is nil in a scan of keys only.
 type Item struct {
-	Key     []byte `msgpack:"key"`
-	Value   []byte `msgpack:"value"`
-	Version string `msgpack:"version"`
+	Key       []byte `msgpack:"key"`
+	Value     []byte `msgpack:"value"`
+	Version   string `msgpack:"version"`
+	ExpiresMS uint64 `msgpack:"expires_ms,omitempty"`
 }
 
 // DeleteArgs is a write without a value.
@@ -58,6 +62,8 @@ type PutArgs struct {
 	DeleteArgs
 	Value    *[]byte `msgpack:"value"`
 	IfAbsent bool    `msgpack:"if_absent,omitempty"`
+	// TTLMS is nil for the table's time to live, and 0 for none.
+	TTLMS *uint64 `msgpack:"ttl_ms,omitempty"`
 }
 
 // PutResult is the version that a put stored.
@@ -90,6 +96,16 @@ type TableCreateArgs struct {
 	DataArgs
 	Name   string `msgpack:"name"`
 	Hashed bool   `msgpack:"hashed,omitempty"`
+	Mode   string `msgpack:"mode,omitempty"`
+	TTLMS  uint64 `msgpack:"ttl_ms,omitempty"`
+}
+
+// TableAlterArgs changes a table. What is nil stays as it is.
+type TableAlterArgs struct {
+	DataArgs
+	Name  string  `msgpack:"name"`
+	Mode  *string `msgpack:"mode,omitempty"`
+	TTLMS *uint64 `msgpack:"ttl_ms,omitempty"`
 }
 
 // TableDropArgs names the table to drop.
@@ -103,6 +119,9 @@ type TableInfo struct {
 	Name     string `msgpack:"name"`
 	ID       uint32 `msgpack:"id"`
 	Hashed   bool   `msgpack:"hashed"`
+	Mode     string `msgpack:"mode"`
+	NextMode string `msgpack:"next_mode,omitempty"`
+	TTLMS    uint64 `msgpack:"ttl_ms"`
 	Dropping bool   `msgpack:"dropping"`
 }
 

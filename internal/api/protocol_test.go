@@ -38,7 +38,7 @@ func TestProtocolPageHasEveryName(t *testing.T) {
 	}
 	for _, names := range [][]string{
 		namesOf(Get), namesOf(GetNext), namesOf(GetPrevious), namesOf(Put), namesOf(Delete), namesOf(Scan),
-		namesOf(TableCreate), namesOf(TableList), namesOf(TableDrop),
+		namesOf(TableCreate), namesOf(TableList), namesOf(TableAlter), namesOf(TableDrop),
 		namesOf(Hello), namesOf(Lookup), namesOf(Report), namesOf(Pressure), namesOf(FenceCatalogue),
 		namesOf(Status), namesOf(Ranges), namesOf(Jobs), namesOf(JobControl), namesOf(RangeSplit), namesOf(RangeScrub),
 		namesOf(RangeHand), namesOf(DriveAdd), namesOf(DriveDrain), namesOf(RegionRetire), namesOf(RegionEvict),
