@@ -138,7 +138,8 @@ func (b *benchCommand) run(ctx context.Context, s *session, _ []string) (err err
 	}
 	s.wrote = true
 	report := benchReport{
-		Table: name, Keys: b.keys, ValueSize: int(b.valueSize), Workers: b.workers, Distribution: b.distribution, Consistency: s.consistency,
+		Table: name, Keys: b.keys, ValueSize: int(b.valueSize), Workers: b.workers, Distribution: b.distribution,
+		Consistency: cmp.Or(s.consistency, string(client.Strong)), // the level of a quorum table
 	}
 	if report.Results, err = b.measure(s, kv.Table(name)); err != nil {
 		return exitError{exitFailed, err} // not the code of some operation

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,19 +15,23 @@ import (
 	"github.com/kinetickv/kinetickv/internal/config"
 )
 
-// itemJSON is a key with whichever of its value and version the command knows.
+// itemJSON is a key with whichever of its value, version and expiry the command knows.
 type itemJSON struct {
 	Key         *string        `json:"key,omitempty"`
 	KeyBase64   []byte         `json:"key_base64,omitempty"`
 	Value       *string        `json:"value,omitempty"`
 	ValueBase64 []byte         `json:"value_base64,omitempty"`
 	Version     client.Version `json:"version,omitempty"`
+	Expires     int64          `json:"expires,omitempty"`
 }
 
 func newItemJSON(item client.Item) itemJSON {
 	j := itemJSON{Version: item.Version}
 	if j.Key, j.KeyBase64 = lossless(item.Key); item.Value != nil {
 		j.Value, j.ValueBase64 = lossless(item.Value)
+	}
+	if !item.Expires.IsZero() {
+		j.Expires = item.Expires.Unix()
 	}
 	return j
 }
@@ -35,11 +40,12 @@ func newItemJSON(item client.Item) itemJSON {
 type writeFlags struct {
 	ifVersion         string
 	ifAbsent, waitAll bool
+	ttl               config.Duration
 }
 
 func (w *writeFlags) add(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&w.ifVersion, "if-version", "", "only if the key has this `version`; otherwise exit 4")
-	cmd.Flags().BoolVar(&w.waitAll, "wait-all", false, "wait for every copy instead of a majority, so that nearest reads see the change")
+	cmd.Flags().BoolVar(&w.waitAll, "wait-all", false, "wait for every copy, so that nearest reads see the change")
 }
 
 func (w *writeFlags) options(cmd *cobra.Command) (options []client.WriteOption) {
@@ -53,6 +59,9 @@ func (w *writeFlags) options(cmd *cobra.Command) (options []client.WriteOption) 
 	if w.waitAll {
 		options = append(options, client.WaitAll())
 	}
+	if cmd.Flags().Changed("ttl") {
+		options = append(options, client.TTL(time.Duration(w.ttl)))
+	}
 	return options
 }
 
@@ -64,7 +73,7 @@ func newPutCommand() *cobra.Command {
 		Long:  "Store a value of up to 1 MiB, and print its version. Without VALUE, read it from standard input.",
 		Example: `  kkv put greeting hello
   kkv put photos/cat.jpg < cat.jpg
-  kkv put lock mine --if-absent
+  kkv put lock mine --if-absent --ttl 30s
   kkv put counter 2 --if-version "$(kkv get counter -o json | jq -r .version)"`,
 		Args: arguments(1, 2),
 	}, func(_ context.Context, s *session, args []string) error {
@@ -87,6 +96,7 @@ func newPutCommand() *cobra.Command {
 	})
 	write.add(cmd)
 	cmd.Flags().BoolVar(&write.ifAbsent, "if-absent", false, "only if the key has no value; otherwise exit 4")
+	ttlFlag(cmd, &write.ttl, "let the value expire after this long, or with 0 never (default: the table's)")
 	return cmd
 }
 

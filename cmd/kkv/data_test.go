@@ -22,6 +22,9 @@ func TestDataCommands(t *testing.T) {
 	t.Run("binary keys", func(t *testing.T) { checkBinaryKeys(sh.in(t)) })
 	t.Run("scan", func(t *testing.T) { checkScan(sh.in(t)) })
 	t.Run("tables", func(t *testing.T) { checkTables(sh.in(t)) })
+	t.Run("modes", func(t *testing.T) { checkModes(sh.in(t)) })
+	t.Run("expiry", func(t *testing.T) { checkExpiry(sh.in(t)) })
+	t.Run("shared settings", func(t *testing.T) { checkSharedSettings(sh.in(t)) })
 	t.Run("finding the cluster", func(t *testing.T) {
 		t.Chdir(filepath.Dir(cluster.Dir()))
 		bare := shell{t: t}

@@ -22,7 +22,10 @@ only once it is complete, with mode 0600, and is compressed if its name ends in 
 Without FILE, or with -, the export goes to standard output.
 
 An export is no snapshot: each key has a value that it held at some time during the
-export. --timeout applies to each page of keys.`,
+export. --timeout applies to each page of keys.
+
+Reads are strong, whatever a table's mode. If a primary or eventual table lacks a copy that
+this takes, the export warns and reads its nearest copies; --consistency strong fails instead.`,
 		Example: `  kkv export backup.jsonl.gz
   kkv export --tables photos,sessions > some.jsonl
   kkv export | kkv import - --config other/client.yaml`,
@@ -41,20 +44,23 @@ export. --timeout applies to each page of keys.`,
 	choice.addFlag(cmd, "export")
 	complete, _ := cmd.GetFlagCompletionFunc("table")
 	completeFlag(cmd, "tables", complete)
-	cmd.Flags().Lookup("consistency").Hidden = false
+	consistency := cmd.Flags().Lookup("consistency")
+	consistency.Hidden, consistency.Usage = false, "nearest reads ask one drive and may be stale (default: strong where that can be had)"
 	return cmd
 }
 
 func (s *session) export(kv *client.Client, tables []dump.Table, path string) error {
-	consistency := client.Consistency(s.consistency)
-	if consistency == client.Nearest {
+	exporter := dump.Exporter{Client: kv, Consistency: client.Consistency(s.consistency), Weakened: func(table string, cause error) {
+		s.notef("%v; reading one copy of the rest of %s, so the export may hold stale values and deleted keys", cause, table)
+	}}
+	if exporter.Consistency == client.Nearest {
 		s.notef("reading one copy of each key, so the export may hold stale values and deleted keys")
 	}
 	var progress dump.Progress
 	write := func(out io.Writer) error {
 		defer s.watch("Exporting", &progress, 0)()
 		w := dump.NewWriter(out, dump.Header{Cluster: s.cluster, Time: time.Now().Unix()})
-		return dump.Export(s.cmd.Context(), kv, tables, consistency, w, &progress)
+		return exporter.Export(s.cmd.Context(), tables, w, &progress)
 	}
 	if path == "-" {
 		err := write(s.cmd.OutOrStdout())

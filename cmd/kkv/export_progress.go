@@ -16,14 +16,15 @@ const (
 
 // transferTotals is what an export or import has done.
 type transferTotals struct {
-	Tables int64 `json:"tables"`
-	Keys   int64 `json:"keys"`
-	Bytes  int64 `json:"bytes"`
-	Kept   int64 `json:"kept,omitempty"`
+	Tables  int64 `json:"tables"`
+	Keys    int64 `json:"keys"`
+	Bytes   int64 `json:"bytes"`
+	Kept    int64 `json:"kept,omitempty"`
+	Expired int64 `json:"expired,omitempty"`
 }
 
 func totalsOf(p *dump.Progress) transferTotals {
-	return transferTotals{p.Tables.Load(), p.Keys.Load(), p.Bytes.Load(), p.Kept.Load()}
+	return transferTotals{p.Tables.Load(), p.Keys.Load(), p.Bytes.Load(), p.Kept.Load(), p.Expired.Load()}
 }
 
 func (t transferTotals) String() string {

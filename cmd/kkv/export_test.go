@@ -11,10 +11,12 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/dev"
 	"github.com/kinetickv/kinetickv/internal/testutil"
+	"github.com/kinetickv/kinetickv/server"
 )
 
 type tableKey struct{ table, key string }
@@ -102,7 +104,7 @@ func TestExportDestroyImport(t *testing.T) {
 		t.Fatal(err)
 	}
 
-	sh, cluster := startShell(t, dev.Options{Nodes: 1, Drives: 3})
+	sh, cluster := startShell(t, dev.Options{Nodes: 1, Drives: 3, Policy: server.Policy{DeadAfter: time.Hour}})
 	sh = sh.with("--timeout", "1m")
 	kv := testutil.Client(t, cluster, "")
 	holds := func(want map[tableKey]string) {
@@ -116,6 +118,9 @@ func TestExportDestroyImport(t *testing.T) {
 	sh.ok("table", "create", "unused")
 	sh.fails(exitConflict, "unused is hashed in the export, and ordered in the cluster", "import", path)
 	sh.ok("table", "drop", "unused")
+	holds(nil)
+
+	checkSettingsTravel(sh, kv)
 	holds(nil)
 
 	sh.mentions("Imported 306 keys (2.1 MiB) in 4 tables", "import", path)
@@ -146,6 +151,62 @@ func TestExportDestroyImport(t *testing.T) {
 	sh.prints("49", "get", "counter", "--table", "photos")
 	sh.reading(strings.NewReader(`{"value":"","key":"`+strings.Repeat("k", 4001)+`"}`)).
 		fails(exitUsage, "standard input:1: the key is too long", "import", "-", "--unverified")
+	checkExportWithoutACopy(sh, cluster)
+}
+
+// checkSettingsTravel takes a cluster without keys, and leaves it so.
+func checkSettingsTravel(sh shell, kv *client.Client) {
+	const (
+		fallback = `{"table":"default","kind":"ordered","ttl":"7d"}` + "\n"
+		carts    = `{"table":"carts","kind":"ordered","mode":"eventual","ttl":"1h30m"}
+{"key":"later","value":"v","expires":"2200-01-01T00:00:00.000000001Z"}
+{"key":"never","value":"v"}
+`
+		expired = `{"key":"past","value":"v","expires":"2001-01-01T00:00:00Z"}` + "\n"
+	)
+	from := func(text string) shell { return sh.reading(strings.NewReader(text)) }
+	if got := jsonOf[transferTotals](from(carts+expired+fallback), "import", "-", "--unverified"); got.Keys != 3 || got.Expired != 1 {
+		sh.t.Errorf("the import gave %+v", got)
+	}
+	_, err := kv.Table("carts").Put(sh.t.Context(), []byte("gone"), nil, client.ExpiresAt(time.Unix(1, 0)))
+	check(sh.t, err)
+	exported := sh.ok("export")
+	if !strings.Contains(exported, carts+fallback) {
+		sh.t.Errorf("the export is\n%s", exported)
+	}
+
+	sh.ok("put", "never", "changed", "--table", "carts")
+	sh.ok("del", "later", "--table", "carts")
+	sh.ok("table", "alter", "carts", "--ttl", "2h")
+	got := from(exported).run("import", "-", "--keep-existing")
+	if !strings.Contains(got.stdout, "1 had a value") || !strings.Contains(got.stderr, "carts keeps mode eventual and a time to live of 2h") {
+		sh.t.Errorf("--keep-existing gave %+v", got)
+	}
+	sh.prints("later\tv\nnever\tchanged\n", "scan", "--table", "carts", "--consistency", "strong")
+	sh.ok("table", "drop", "carts")
+
+	sh.ok("table", "alter", "default", "--ttl", "0")
+	sh.ok("put", "in use", "v")
+	if got := from(fallback).run("import", "-", "--unverified"); !strings.Contains(got.stderr, "default keeps mode quorum and no time to live") {
+		sh.t.Errorf("an import into a default table that is in use gave %+v", got)
+	}
+	sh.ok("del", "in use")
+}
+
+func checkExportWithoutACopy(sh shell, cluster *dev.Cluster) {
+	sh.ok("table", "create", "carts", "--mode", "eventual")
+	sh = sh.with("--table", "carts")
+	sh.ok("put", "k", "v", "--wait-all")
+	check(sh.t, cluster.Kill(jsonOf[locationJSON](sh, "locate", "k").Drives[2].Name))
+	sh.prints("v", "get", "k") // at the table's own level
+	hasty := sh.with("--timeout", "700ms") // which counts only in a context without a deadline
+	sh.await("an export from the nearest copies", func() bool {
+		got := hasty.runUntil(sh.t.Context(), "export")
+		return got.code == exitOK && strings.Contains(got.stdout, `{"key":"k","value":"v"}`) && strings.Contains(got.stderr, "may hold stale values")
+	})
+	if got := hasty.runUntil(sh.t.Context(), "export", "--consistency", "strong"); got.code != exitFailed {
+		sh.t.Errorf("a strong export gave %+v", got)
+	}
 }
 
 func TestAnInterruptEndsTheWaitForAnExport(t *testing.T) {

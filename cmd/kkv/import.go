@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/cli/show"
 	"github.com/kinetickv/kinetickv/internal/config"
 	"github.com/kinetickv/kinetickv/internal/dump"
@@ -30,8 +32,8 @@ func newImportCommand() *cobra.Command {
 		Use:   "import FILE",
 		Short: "Store the tables of an export",
 		Long: `Store the tables of an export, plain or in gzip, and create those that are missing. A key
-that exists gets the export's value, and keys that the export lacks stay. Repeating an
-import is safe.
+that exists gets the export's value, and keys that the export lacks stay. Keys expire when
+they would have, and those that already have are skipped. Repeating an import is safe.
 
 A file is verified in full before anything is written. A pipe (FILE is - for standard
 input) is stored as it arrives, and a fault in it fails the import only when it is reached.
@@ -142,6 +144,10 @@ func (s *session) importExport(importer dump.Importer, in exportInput) (err erro
 	if importer.Client, err = s.open(opening); err != nil {
 		return err
 	}
+	importer.Differs = func(there client.TableInfo, exported dump.Table) {
+		s.notef("the table %s keeps %s, where the export has %s; `kkv table alter` changes that",
+			there.Name, tableSettings(there.Mode, there.TTL), tableSettings(cmp.Or(exported.Mode, client.Quorum), exported.TTL))
+	}
 	var whole, progress dump.Progress
 	if in.rewind != nil {
 		stop := s.watch("Verifying", &whole, 0)
@@ -166,6 +172,9 @@ func (s *session) importExport(importer dump.Importer, in exportInput) (err erro
 	return s.result(totals, func() {
 		if s.linef("Imported %s.", totals); importer.KeepExisting {
 			s.linef("Of those, %d had a value and kept it.", totals.Kept)
+		}
+		if totals.Expired > 0 {
+			s.linef("Skipped %d of them that had expired.", totals.Expired)
 		}
 	})
 }

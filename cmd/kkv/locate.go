@@ -12,13 +12,15 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-// rowJSON says where a range is. Targets is empty unless it is moving.
+// rowJSON says where a range is. Targets is empty unless it is moving, and Tail
+// unless the writes of chain tables end on one of its drives.
 type rowJSON struct {
 	Range   spanJSON         `json:"range"`
 	Epoch   rangetable.Epoch `json:"epoch"`
 	Owner   string           `json:"owner"`
 	Drives  []copyJSON       `json:"drives"`
 	Targets []copyJSON       `json:"targets"`
+	Tail    string           `json:"tail,omitempty"`
 }
 
 // spanJSON has an empty end if it is unbounded.
@@ -55,6 +57,9 @@ func newRowJSON(row *rangetable.Row) rowJSON {
 	j := rowJSON{Epoch: row.Epoch, Owner: row.Owner, Drives: copiesJSON(row.Drives), Targets: copiesJSON(row.Targets)}
 	j.Range.Start, j.Range.StartBase64 = lossless(row.Span.Start)
 	j.Range.End, j.Range.EndBase64 = lossless(row.Span.End)
+	if row.Tail != rangetable.NoTail {
+		j.Tail = row.Last().Name
+	}
 	return j
 }
 
@@ -91,8 +96,8 @@ func newLocateCommand() *cobra.Command {
 	return keyCommand(&cobra.Command{
 		Use:   "locate KEY",
 		Short: "Show which drives hold a key, and why",
-		Long: `Show a key's range, the drives that hold it (the original first), why it is there, and
-which regions have used it lately. The key need not exist.`,
+		Long: `Show a key's range, the drives that hold it (the original first), their tail if it has one,
+why it is there, and which regions have used it lately. The key need not exist.`,
 		Example: `  kkv locate greeting
   kkv locate greeting -o json | jq -r '.drives[].addr'`,
 		Args: arguments(1, 1),
@@ -122,6 +127,15 @@ func (s *session) printLocation(at client.Location) {
 	facts.Row("Range:", at.Row.Span.String())
 	facts.Row("Owner:", at.Row.Owner)
 	facts.Row("Epoch:", at.Row.Epoch.String())
+	switch at.Row.Tail {
+	case rangetable.NoTail:
+	case rangetable.TailJoining:
+		facts.Row("Tail:", at.Row.Last().Name+", for chain tables, once it has caught up")
+	case rangetable.TailLeased:
+		facts.Row("Tail:", at.Row.Last().Name+", for chain tables")
+	case rangetable.TailLeaving:
+		facts.Row("Tail:", at.Row.Last().Name+", for chain tables, until its leases have run out")
+	}
 	if at.Why != "" {
 		facts.Row("Why:", at.Why)
 	}

@@ -45,7 +45,7 @@ type sessionBody func(ctx context.Context, s *session, args []string) error
 
 // clientCommand gives cmd the client flags, and makes it run body.
 func clientCommand(cmd *cobra.Command, body sessionBody) *cobra.Command {
-	s := &session{cmd: cmd, timeout: config.Duration(defaultTimeout), consistency: string(client.Strong), keyEncoding: "text"}
+	s := &session{cmd: cmd, timeout: config.Duration(defaultTimeout), keyEncoding: "text"}
 	s.addFlags()
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		s.attach(cmd.OutOrStdout())
@@ -71,7 +71,8 @@ func (s *session) addFlags() {
 	config.MarkPath(flags, "tls-ca", "token-file")
 	flags.StringVar(&s.table, "table", client.DefaultTable, "`name` of the table")
 	flags.Var(&s.timeout, "timeout", "give up after this long")
-	choiceFlag(s.cmd, &s.consistency, "consistency", "", "strong reads ask a majority; nearest reads ask one drive and may be stale",
+	choiceFlag(s.cmd, &s.consistency, "consistency", "",
+		"strong reads see every finished write; nearest reads ask one drive and may be stale (default: by the table's mode)",
 		string(client.Strong), string(client.Nearest))
 	choiceFlag(s.cmd, &s.keyEncoding, "key-encoding", "", "how keys are spelt in arguments and in text output", keyEncodings...)
 	s.addFlag(s.cmd)

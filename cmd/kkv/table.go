@@ -4,19 +4,38 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/cli/show"
+	"github.com/kinetickv/kinetickv/internal/config"
 )
 
 type tableJSON struct {
-	Name     string `json:"name"`
-	ID       uint32 `json:"id"`
-	Hashed   bool   `json:"hashed"`
-	Dropping bool   `json:"dropping"`
+	Name     string      `json:"name"`
+	ID       uint32      `json:"id"`
+	Hashed   bool        `json:"hashed"`
+	Mode     client.Mode `json:"mode"`
+	NextMode client.Mode `json:"next_mode,omitempty"`
+	TTL      float64     `json:"ttl"` // seconds
+	Dropping bool        `json:"dropping"`
+}
+
+func newTableJSON(info client.TableInfo) tableJSON {
+	return tableJSON{info.Name, info.ID, info.Hashed, info.Mode, info.NextMode, info.TTL.Seconds(), info.Dropping}
+}
+
+func tableState(info client.TableInfo) string {
+	switch {
+	case info.Dropping:
+		return "partly dropped; drop it again to finish"
+	case info.NextMode != "":
+		return fmt.Sprintf("switching to %s; if no alter is running, alter it again to finish", info.NextMode)
+	}
+	return "ready"
 }
 
 func (t tableJSON) kind() string {
@@ -29,24 +48,28 @@ func (t tableJSON) kind() string {
 func newTableCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "table",
-		Short: "Create, list and drop tables",
+		Short: "Create, list, alter and drop tables",
 		Long:  `Every key belongs to a table, which --table selects. The table "default" always exists.`,
 		Example: `  kkv table create sessions --hashed
   kkv put --table sessions alice online
   kkv table list`,
 	}
-	cmd.AddCommand(newTableCreateCommand(), newTableListCommand(), newTableDropCommand())
+	cmd.AddCommand(newTableCreateCommand(), newTableListCommand(), newTableAlterCommand(), newTableDropCommand())
 	return cmd
 }
 
 func newTableCreateCommand() *cobra.Command {
-	var options client.TableOptions
+	var (
+		hashed bool
+		mode   = string(client.Quorum)
+		ttl    config.Duration
+	)
 	cmd := clientCommand(&cobra.Command{
 		Use:   "create NAME",
 		Short: "Create a table",
-		Long:  "Create an empty table, or exit 4 if the name is taken.",
+		Long:  "Create an empty table, or exit 4 if the name is taken.\n\n" + modesHelp,
 		Example: `  kkv table create photos
-  kkv table create sessions --hashed`,
+  kkv table create sessions --hashed --mode eventual --ttl 1d`,
 		Args: arguments(1, 1),
 	}, func(ctx context.Context, s *session, args []string) error {
 		c, err := s.open(ctx)
@@ -54,14 +77,18 @@ func newTableCreateCommand() *cobra.Command {
 			return err
 		}
 		s.wrote = true
-		info, err := c.CreateTable(ctx, args[0], options)
+		info, err := c.CreateTable(ctx, args[0], client.TableOptions{Hashed: hashed, Mode: client.Mode(mode), TTL: time.Duration(ttl)})
 		if err != nil {
 			return err
 		}
-		table := tableJSON{info.Name, info.ID, info.Hashed, info.Dropping}
-		return s.result(table, func() { s.linef("Created the %s table %s.", table.kind(), table.Name) })
+		table := newTableJSON(info)
+		return s.result(table, func() {
+			s.linef("Created the %s table %s, with %s.", table.kind(), table.Name, tableSettings(info.Mode, info.TTL))
+		})
 	})
-	cmd.Flags().BoolVar(&options.Hashed, "hashed", false, "spread any keys evenly over the ranges, and give up their order")
+	cmd.Flags().BoolVar(&hashed, "hashed", false, "spread any keys evenly over the ranges, and give up their order")
+	modeFlag(cmd, &mode, "how the table is replicated")
+	ttlFlag(cmd, &ttl, "let values expire after this long, unless their put says otherwise (default: never)")
 	return cmd
 }
 
@@ -77,31 +104,30 @@ func newTableListCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return s.result(tables, func() {
-			list := show.NewTable(s.out, "TABLE", "KIND", "ID", "STATE")
-			for _, t := range tables {
-				state := "ready"
-				if t.Dropping {
-					state = "partly dropped; drop it again to finish"
+		rows := make([]tableJSON, len(tables))
+		for i, info := range tables {
+			rows[i] = newTableJSON(info)
+		}
+		return s.result(rows, func() {
+			list := show.NewTable(s.out, "TABLE", "KIND", "MODE", "TTL", "ID", "STATE")
+			for i, t := range tables {
+				ttl := "-"
+				if t.TTL > 0 {
+					ttl = config.Duration(t.TTL).String()
 				}
-				list.Row(t.Name, t.kind(), fmt.Sprint(t.ID), state)
+				list.Row(t.Name, rows[i].kind(), string(t.Mode), ttl, fmt.Sprint(t.ID), tableState(t))
 			}
 			list.Flush()
 		})
 	})
 }
 
-func (s *session) tables(ctx context.Context) ([]tableJSON, error) {
+func (s *session) tables(ctx context.Context) ([]client.TableInfo, error) {
 	c, err := s.open(ctx)
 	if err != nil {
 		return nil, err
 	}
-	infos, err := c.Tables(ctx)
-	tables := make([]tableJSON, len(infos))
-	for i, info := range infos {
-		tables[i] = tableJSON{info.Name, info.ID, info.Hashed, info.Dropping}
-	}
-	return tables, err
+	return c.Tables(ctx)
 }
 
 func newTableDropCommand() *cobra.Command {
@@ -141,7 +167,7 @@ func (s *session) planDrop(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	if !slices.ContainsFunc(tables, func(t tableJSON) bool { return t.Name == name }) {
+	if !slices.ContainsFunc(tables, func(t client.TableInfo) bool { return t.Name == name }) {
 		return fmt.Errorf("%w: %q", client.ErrNoTable, name)
 	}
 	return s.showPlan(dropPlan(name, true))

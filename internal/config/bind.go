@@ -16,16 +16,34 @@ import (
 // FileFlag is the flag that names the YAML file.
 const FileFlag = "config"
 
-const pathAnnotation = "kkv_path"
+const (
+	pathAnnotation     = "kkv_path"
+	explicitAnnotation = "kkv_explicit"
+)
 
 // MarkPath says that the named flags hold paths: one given in a file is relative to
 // that file. The flags must exist.
-func MarkPath(flags *pflag.FlagSet, names ...string) {
+func MarkPath(flags *pflag.FlagSet, names ...string) { mark(flags, pathAnnotation, names) }
+
+// MarkExplicit says that the named flags count only on the command line, because a
+// setting that was meant for another command would destroy data. The flags must exist.
+func MarkExplicit(flags *pflag.FlagSet, names ...string) { mark(flags, explicitAnnotation, names) }
+
+func mark(flags *pflag.FlagSet, annotation string, names []string) {
 	for _, name := range names {
-		if err := flags.SetAnnotation(name, pathAnnotation, nil); err != nil {
+		if err := flags.SetAnnotation(name, annotation, nil); err != nil {
 			panic(err)
 		}
 	}
+}
+
+// passOver reports whether flag takes no setting from source, and then tells the user.
+func passOver(cmd *cobra.Command, flag *pflag.Flag, source string) bool {
+	_, explicit := flag.Annotations[explicitAnnotation]
+	if explicit {
+		cmd.PrintErrf("%s: ignoring %s: --%s counts only on the command line\n", cmd.Root().Name(), source, flag.Name)
+	}
+	return explicit
 }
 
 // Variable returns the name of a flag's environment variable.
@@ -41,7 +59,7 @@ func Bind(cmd *cobra.Command) error {
 	var failure error
 	flags.VisitAll(func(flag *pflag.Flag) {
 		value := os.Getenv(Variable(flag.Name))
-		if failure != nil || value == "" || flag.Changed || flag.Name == "help" {
+		if failure != nil || value == "" || flag.Changed || flag.Name == "help" || passOver(cmd, flag, Variable(flag.Name)) {
 			return
 		}
 		if err := set(flag, value); err != nil {
@@ -74,7 +92,7 @@ func BindFile(cmd *cobra.Command, path string) error {
 			return unknownKey(path, key, known)
 		}
 		flag := cmd.Flags().Lookup(key.Value)
-		if flag == nil || flag.Changed || isNull(value) {
+		if flag == nil || flag.Changed || isNull(value) || passOver(cmd, flag, fmt.Sprintf("line %d of %q", key.Line, path)) {
 			continue
 		}
 		if err := setFromNode(flag, value, filepath.Dir(path)); err != nil {

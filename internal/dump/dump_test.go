@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/text/encoding/unicode"
 
@@ -36,7 +37,7 @@ var sampleContents = transcript{
 type transcript []string
 
 func (t *transcript) Table(table Table, _ bool) error {
-	*t = append(*t, fmt.Sprint(table))
+	*t = append(*t, fmt.Sprintf("{%s %t}", table.Name, table.Hashed))
 	return nil
 }
 
@@ -67,10 +68,32 @@ func TestWriterKeepsTheFormat(t *testing.T) {
 	var out strings.Builder
 	w := NewWriter(&out, Header{Cluster: "c0ffee", Time: 1798761600})
 	err := errors.Join(
-		w.Table(Table{Name: "default"}), w.Record(Record{[]byte("<zürich>"), []byte("two\r\nlines\x1b[2J")}), w.Record(Record{Key: []byte("\xff\x00")}),
-		w.Table(Table{Name: "empty"}), w.Table(Table{Name: "sessions", Hashed: true}), w.Record(Record{[]byte("a"), []byte("\xfe")}), w.Finish())
+		w.Table(Table{Name: "default"}), w.Record(Record{Key: []byte("<zürich>"), Value: []byte("two\r\nlines\x1b[2J")}), w.Record(Record{Key: []byte("\xff\x00")}),
+		w.Table(Table{Name: "empty"}), w.Table(Table{Name: "sessions", Hashed: true}), w.Record(Record{Key: []byte("a"), Value: []byte("\xfe")}), w.Finish())
 	if err != nil || out.String() != sample {
 		t.Errorf("got %v and\n%s", err, &out)
+	}
+}
+
+func TestTheDigestCoversModesAndExpiry(t *testing.T) {
+	var out strings.Builder
+	w := NewWriter(&out, Header{})
+	err := errors.Join(w.Table(Table{Name: "t", Mode: client.Chain, TTL: 90 * time.Minute}),
+		w.Record(Record{Key: []byte("k"), Expires: time.Unix(1798761600, 1)}), w.Finish())
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, edit := range []struct {
+		from, to string
+		sound    bool
+	}{
+		{`"1h30m"`, `"90m"`, true}, {`00:00:00.000000001Z`, `01:00:00.000000001+01:00`, true},
+		{`"chain"`, `"primary"`, false}, {`,"mode":"chain"`, ``, false}, {`"1h30m"`, `"1h"`, false}, {`01Z`, `02Z`, false},
+	} {
+		_, err := read(strings.Replace(out.String(), edit.from, edit.to, 1), false)
+		if !strings.Contains(out.String(), edit.from) || (err == nil) != edit.sound {
+			t.Errorf("%+v gave %v in\n%s", edit, err, &out)
+		}
 	}
 }
 
@@ -139,6 +162,11 @@ func TestFaultsAreNamed(t *testing.T) {
 		with(strings.Repeat(" ", maxLine+1)):   "file:3: this line is longer than 8MiB",
 		with(`{"key":"a","value":"","ttl":1}`): `unknown field "ttl"`,
 
+		with(`{"table":"a","kind":"hashed","mode":"fast"}`):             `the mode "fast"`,
+		with(`{"table":"a","kind":"hashed","ttl":"-1s"}`):               "ttl must be a duration",
+		with(`{"key":"a","value":"","expires":"2027-01-01"}`):           "expires must be a time",
+		with(`{"key":"a","value":"","expires":"0001-01-01T00:00:00Z"}`): "expires must be a time",
+
 		with(`{"key":` + strings.Repeat("[", 1e5)):                         "not valid JSON",
 		with(`{"key":"a","value":"` + strings.Repeat("x", 1<<20+1) + `"}`): "the value has 1048577 bytes",
 		strings.Replace(sample, `"version":1`, `"version":2`, 1):           "file:1: the export has version 2",
@@ -161,7 +189,7 @@ func TestUnverifiedLines(t *testing.T) {
 func TestTheLongestRecordFitsALine(t *testing.T) {
 	var out bytes.Buffer
 	w := NewWriter(&out, Header{})
-	err := errors.Join(w.Table(Table{Name: "t"}), w.Record(Record{make([]byte, 4096), bytes.Repeat([]byte{0x7f}, client.MaxValueSize)}), w.Finish())
+	err := errors.Join(w.Table(Table{Name: "t"}), w.Record(Record{Key: make([]byte, 4096), Value: bytes.Repeat([]byte{0x7f}, client.MaxValueSize)}), w.Finish())
 	var progress Progress
 	if _, checked := Check(t.Context(), Source{Reader: &out}, nil, &progress); err != nil || checked != nil || progress.Bytes.Load() != 4096+client.MaxValueSize {
 		t.Errorf("%v, %v, %d bytes", err, checked, progress.Bytes.Load())

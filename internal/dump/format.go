@@ -9,8 +9,8 @@
 //
 // The digest is over what the lines mean, so it survives another encoding, other line
 // ends and another JSON encoder. It takes each field that is present with its name.
-// A later optional field, such as a key's expiry or a table's mode, thus leaves the
-// digest of older exports as it is; and readers refuse a field that they do not know,
+// An optional field, such as a key's expiry or a table's mode, thus leaves the digest
+// of exports without it as it is; and readers refuse a field that they do not know,
 // so none is dropped in silence.
 package dump
 
@@ -20,6 +20,9 @@ import (
 	"encoding/hex"
 	"hash"
 	"strconv"
+	"time"
+
+	"github.com/kinetickv/kinetickv/client"
 )
 
 const (
@@ -45,7 +48,23 @@ type Header struct {
 type Table struct {
 	Name   string
 	Hashed bool
+	// Mode is empty for client.Quorum, which an export leaves out.
+	Mode client.Mode
+	TTL  time.Duration
 }
+
+func tableOf(info client.TableInfo) Table {
+	return Table{Name: info.Name, Hashed: info.Hashed, Mode: unlessQuorum(info.Mode), TTL: info.TTL}
+}
+
+func unlessQuorum(mode client.Mode) client.Mode {
+	if mode == client.Quorum {
+		return ""
+	}
+	return mode
+}
+
+func weak(mode client.Mode) bool { return mode == client.Primary || mode == client.Eventual }
 
 func (t Table) kind() string {
 	if t.Hashed {
@@ -57,6 +76,8 @@ func (t Table) kind() string {
 // Record is a key with its value.
 type Record struct {
 	Key, Value []byte
+	// Expires is zero for never.
+	Expires time.Time
 }
 
 func (r Record) size() int64 { return int64(len(r.Key) + len(r.Value)) }
@@ -92,12 +113,21 @@ func (l *ledger) table(t Table) {
 	l.tables++
 	l.field("table", []byte(t.Name))
 	l.field("kind", []byte(t.kind()))
+	if t.Mode != "" {
+		l.field("mode", []byte(t.Mode))
+	}
+	if t.TTL != 0 {
+		l.field("ttl", strconv.AppendInt(nil, int64(t.TTL), 10))
+	}
 }
 
 func (l *ledger) record(r Record) {
 	l.keys++
 	l.field("key", r.Key)
 	l.field("value", r.Value)
+	if !r.Expires.IsZero() {
+		l.field("expires", strconv.AppendInt(nil, r.Expires.UnixNano(), 10))
+	}
 }
 
 func (l *ledger) trailer() trailer {

@@ -1,11 +1,13 @@
 package dump
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"hash/maphash"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -28,6 +30,8 @@ type Importer struct {
 	Parallel int
 	// KeepExisting leaves a key alone if it has a value, instead of replacing that.
 	KeepExisting bool
+	// Differs is told of each table that keeps a mode or time to live other than the export's.
+	Differs func(there client.TableInfo, exported Table)
 }
 
 // Rehearse reads a whole export, and writes nothing. It fails where Import would
@@ -75,7 +79,7 @@ func (im Importer) Import(ctx context.Context, source Source, progress *Progress
 }
 
 type write struct {
-	table string
+	table client.TableInfo
 	Record
 }
 
@@ -89,18 +93,45 @@ type loader struct {
 	budget   *semaphore.Weighted
 	seed     maphash.Seed
 	lanes    []chan write
-	table    string
+	table    client.TableInfo
 }
 
-func (l *loader) Table(t Table, _ bool) error {
-	if _, exists := l.existing[t.Name]; !exists {
-		if _, err := l.Client.CreateTable(l.ctx, t.Name, client.TableOptions{Hashed: t.Hashed}); err != nil {
+func (l *loader) Table(t Table, loose bool) (err error) {
+	there, exists := l.existing[t.Name]
+	if !exists {
+		if there, err = l.Client.CreateTable(l.ctx, t.Name, client.TableOptions{Hashed: t.Hashed, Mode: t.Mode, TTL: t.TTL}); err != nil {
 			return fmt.Errorf("create the table %s: %w", t.Name, err)
 		}
 	}
-	l.table = t.Name
+	if !loose && t.Name == client.DefaultTable && tableOf(there) != t {
+		if there, err = l.adoptDefault(there, t); err != nil {
+			return fmt.Errorf("give the table %s the export's settings: %w", t.Name, err)
+		}
+	}
+	if !loose && tableOf(there) != t {
+		l.Differs(there, t)
+	}
+	l.table = there
 	l.progress.Tables.Add(1)
 	return nil
+}
+
+// adoptDefault stands in for creating the table that is never missing. It alters it
+// only if it is empty, and as it came or as an interrupted import left it.
+func (l *loader) adoptDefault(there client.TableInfo, t Table) (client.TableInfo, error) {
+	asItCame := there.NextMode == "" && there.TTL == 0
+	halfway := there.NextMode != "" && there.NextMode == t.Mode && there.TTL == t.TTL
+	if there.Mode != client.Quorum || (!asItCame && !halfway) {
+		return there, nil
+	}
+	if _, err := l.Client.GetNext(l.ctx, nil); !errors.Is(err, client.ErrNotFound) {
+		return there, err
+	}
+	altered, err := l.Client.AlterTable(l.ctx, t.Name, client.TableChange{Mode: &t.Mode, TTL: &t.TTL})
+	if errors.Is(err, client.ErrDenied) {
+		return there, nil // the credential may still store the keys
+	}
+	return altered, err
 }
 
 func (l *loader) Record(r Record) error {
@@ -116,7 +147,7 @@ func (l *loader) drain(lane <-chan write, fail context.CancelCauseFunc) {
 	for w := range lane {
 		if l.ctx.Err() == nil {
 			if err := l.store(w); err != nil {
-				fail(fmt.Errorf("store the key %.80q in the table %s: %w", w.Key, w.table, err))
+				fail(fmt.Errorf("store the key %.80q in the table %s: %w", w.Key, w.table.Name, err))
 			}
 		}
 		l.budget.Release(w.size())
@@ -124,16 +155,31 @@ func (l *loader) drain(lane <-chan write, fail context.CancelCauseFunc) {
 }
 
 func (l *loader) store(w write) error {
-	var options []client.WriteOption
-	if l.KeepExisting {
-		options = append(options, client.IfAbsent())
-	}
-	_, err := l.Client.Table(w.table).Put(l.ctx, w.Key, w.Value, options...)
-	if errors.Is(err, client.ErrConflict) {
+	if !w.Expires.IsZero() && !w.Expires.After(time.Now()) {
+		l.progress.Expired.Add(1)
+	} else if err := l.put(w); errors.Is(err, client.ErrConflict) {
 		l.progress.Kept.Add(1)
 	} else if err != nil {
 		return err
 	}
 	l.progress.add(w.Record)
 	return nil
+}
+
+// put fails with client.ErrConflict if the key is to be kept.
+func (l *loader) put(w write) error {
+	table := l.Client.Table(w.table.Name)
+	options := []client.WriteOption{client.ExpiresAt(w.Expires)} // even if zero, or the table's time to live would apply
+	switch {
+	case !l.KeepExisting:
+	case weak(w.table.Mode) || weak(w.table.NextMode):
+		// Such a table has no conditions, so another client's write may come in between.
+		if _, err := table.Get(l.ctx, w.Key, client.Strong); !errors.Is(err, client.ErrNotFound) {
+			return cmp.Or(err, client.ErrConflict)
+		}
+	default:
+		options = append(options, client.IfAbsent())
+	}
+	_, err := table.Put(l.ctx, w.Key, w.Value, options...)
+	return err
 }

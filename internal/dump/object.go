@@ -12,6 +12,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/kinetickv/kinetickv/internal/config"
 )
 
 // maxFields bounds one line's fields.
@@ -110,6 +113,28 @@ func (o *object) number(name string) int64 {
 		o.failf("%s must be a whole number, not %.40s", name, raw)
 	}
 	return n
+}
+
+// duration is 0 if the field is missing.
+func (o *object) duration(name string) time.Duration {
+	var d config.Duration
+	if o.has(name) && d.Set(o.text(name)) != nil {
+		o.failf("%s must be a duration such as 10s, 1h30m or 7d", name)
+	}
+	return time.Duration(d)
+}
+
+// moment is the zero time if the field is missing.
+func (o *object) moment(name string) time.Time {
+	if !o.has(name) {
+		return time.Time{}
+	}
+	text := o.text(name)
+	t, err := time.Parse(time.RFC3339, text)
+	if err != nil || !time.Unix(0, t.UnixNano()).Equal(t) {
+		o.failf("%s must be a time such as 2027-01-01T00:00:00Z, from 1678 to April 2262, not %.40q", name, text)
+	}
+	return t
 }
 
 // data reads whichever is there of NAME and NAME_base64.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/config"
+	"github.com/kinetickv/kinetickv/internal/replica"
 )
 
 var tableName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,62}$`)
@@ -160,11 +161,17 @@ func (r *reader) readHeader(o *object) error {
 
 func (r *reader) readTable(o *object) error {
 	name, kind := o.text("table"), o.text("kind")
+	t := Table{Name: name, Hashed: kind == kindHashed, TTL: o.duration("ttl")}
+	if o.has("mode") {
+		t.Mode = unlessQuorum(client.Mode(o.text("mode")))
+	}
 	switch {
 	case !tableName.MatchString(name):
 		o.failf("%.80q is not a table's name", name)
 	case kind != kindOrdered && kind != kindHashed:
 		o.failf("the kind %.40q is neither %q nor %q", kind, kindOrdered, kindHashed)
+	case !replica.Mode(t.Mode).Known():
+		o.failf("the mode %.40q is none of %v", t.Mode, replica.Modes)
 	case r.seen[name]:
 		o.failf("the table %s is given twice", name)
 	case len(r.seen) == maxTables:
@@ -173,14 +180,13 @@ func (r *reader) readTable(o *object) error {
 	if err := r.finish(o); err != nil {
 		return err
 	}
-	t := Table{Name: name, Hashed: kind == kindHashed}
 	r.seen[name] = true
 	r.ledger.table(t)
 	return r.visitor.Table(t, false)
 }
 
 func (r *reader) readRecord(o *object) error {
-	record := Record{Key: o.data("key"), Value: o.data("value")}
+	record := Record{Key: o.data("key"), Value: o.data("value"), Expires: o.moment("expires")}
 	loose := len(r.seen) == 0
 	switch {
 	case len(record.Key) == 0:

@@ -6,9 +6,11 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"time"
 	"unicode/utf8"
 
 	"github.com/kinetickv/kinetickv/internal/cli/show"
+	"github.com/kinetickv/kinetickv/internal/config"
 )
 
 // Writer writes an export. Nothing is complete until Finish.
@@ -33,10 +35,16 @@ func NewWriter(out io.Writer, h Header) *Writer {
 // Table starts a table, to which the records that follow belong.
 func (w *Writer) Table(t Table) error {
 	w.ledger.table(t)
+	ttl := ""
+	if t.TTL != 0 {
+		ttl = config.Duration(t.TTL).String()
+	}
 	return w.write(struct {
 		Table string `json:"table"`
 		Kind  string `json:"kind"`
-	}{t.Name, t.kind()})
+		Mode  string `json:"mode,omitempty"`
+		TTL   string `json:"ttl,omitempty"`
+	}{t.Name, t.kind(), string(t.Mode), ttl})
 }
 
 // Record adds a key to the latest table.
@@ -47,7 +55,10 @@ func (w *Writer) Record(r Record) error {
 		KeyBase64   []byte  `json:"key_base64,omitempty"`
 		Value       *string `json:"value,omitempty"`
 		ValueBase64 []byte  `json:"value_base64,omitempty"`
+		// As text, since many JSON tools would round a number of nanoseconds.
+		Expires time.Time `json:"expires,omitzero"`
 	}
+	line.Expires = r.Expires.UTC()
 	line.Key, line.KeyBase64 = textOrBinary(r.Key)
 	line.Value, line.ValueBase64 = textOrBinary(r.Value)
 	return w.write(line)
