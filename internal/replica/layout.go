@@ -34,6 +34,9 @@ func LayoutPrefix() []byte { return []byte{layoutFormat} }
 // Prefix returns what the table's drive keys start with.
 func (t TableID) Prefix() []byte { return binary.BigEndian.AppendUint32(LayoutPrefix(), uint32(t)) }
 
+// DataKey returns the drive key of a routing key's value.
+func (t TableID) DataKey(key rangetable.Key) []byte { return section(t, kindData).Key(key) }
+
 // kind tells a key's data from the two Paxos records beside it.
 type kind byte
 
