@@ -83,7 +83,7 @@ without flags, finishes the change.
 	return cmd
 }
 
-// alter runs without a deadline, so that the client's timeout counts only silence.
+// alter runs without a deadline, so that the client's timeout leaves out the catch-ups.
 func (s *session) alter(c *client.Client, name string, change client.TableChange) (client.TableInfo, error) {
 	noted := make(chan struct{})
 	slow := time.AfterFunc(alterPatience, func() {
