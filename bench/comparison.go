@@ -17,8 +17,11 @@ type system struct {
 	name, about string
 	// start runs a new cluster that keeps its files in dir.
 	start func(ctx context.Context, s *settings, dir string) (cluster, error)
-	// keyFactor multiplies -keys, if it is set.
-	keyFactor int
+	// These multiply -keys and -workers, if they are set.
+	keyFactor    float64
+	workerFactor int
+	// stale means that its usual reads may be, so that all are checked as nearest ones.
+	stale bool
 }
 
 // cluster is a running system, with a client.

@@ -4,15 +4,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/dev"
+	"github.com/kinetickv/kinetickv/internal/drive"
 	"github.com/kinetickv/kinetickv/internal/ycsb"
 )
 
-// driveCapacity is so much that no range splits.
-const driveCapacity = 32 << 30
+// A drive's capacity is so much that no range splits.
+const driveCapacity, memoryCapacity = 32 << 30, 1 << 30
 
 var kkvSystem = system{
 	name: "kkv", start: kkvShape{}.system,
@@ -25,12 +27,15 @@ type kkvShape struct {
 	secure, standard, hashed, latency bool
 	rangesEach                        int    // in each region; the default is 1
 	memory                            string // of a drive; the default is that of `kkv drive`
+	engine                            string
+	mode                              client.Mode
 }
 
 type kkvCluster struct {
 	*dev.Cluster
 	client *client.Client
 	shape  kkvShape
+	redis  children // for that engine
 }
 
 func (k kkvShape) system(ctx context.Context, s *settings, dir string) (cluster, error) {
@@ -39,11 +44,28 @@ func (k kkvShape) system(ctx context.Context, s *settings, dir string) (cluster,
 
 func (k kkvShape) start(ctx context.Context, s *settings, dir string) (_ *kkvCluster, err error) {
 	c, ranges := &kkvCluster{shape: k}, max(k.rangesEach, 1)
-	c.Cluster, err = dev.Start(ctx, dev.Options{
+	defer func() {
+		if err != nil {
+			c.redis.kill()
+		}
+	}()
+	o := dev.Options{
 		Dir: dir, Binary: s.kkv, Regions: 3, Nodes: 3, Drives: 3 * ranges, Ranges: ranges, DriveCapacity: driveCapacity,
 		Secure: k.secure, Standard: k.standard, Latency: k.latency, Prepare: k.argv,
-	})
-	if err != nil {
+	}
+	if k.engine != "" {
+		o.Engines = []string{k.engine}
+	}
+	if k.engine == drive.MemoryEngine {
+		o.DriveCapacity = memoryCapacity
+	}
+	if k.engine == drive.RedisEngine {
+		o.Dir = filepath.Join(dir, "kkv")
+		if o.Redis.Addr, err = startEngineRedis(ctx, s, dir, &c.redis); err != nil {
+			return nil, err
+		}
+	}
+	if c.Cluster, err = dev.Start(ctx, o); err != nil {
 		return nil, err
 	}
 	if c.client, err = client.Open(ctx, c.ClientConfig("")); err != nil {
@@ -65,8 +87,12 @@ func (k kkvShape) argv(m dev.Member) ([]string, error) {
 }
 
 func (c *kkvCluster) store(ctx context.Context, prefix string) (ycsb.Store, error) {
-	_, err := c.client.CreateTable(ctx, prefix, client.TableOptions{Hashed: c.shape.hashed})
-	return ycsb.Table{Table: c.client.Table(prefix)}, err
+	_, err := c.client.CreateTable(ctx, prefix, client.TableOptions{Hashed: c.shape.hashed, Mode: c.shape.mode})
+	table := ycsb.Table{Table: c.client.Table(prefix)}
+	if c.shape.weak() {
+		return usualReads{table}, err
+	}
+	return table, err
 }
 
 func (c *kkvCluster) processes() (all []process) {
@@ -77,11 +103,12 @@ func (c *kkvCluster) processes() (all []process) {
 		}
 		all = append(all, p)
 	}
-	return all
+	return append(all, c.redis.processes()...)
 }
 
 // Close fails if the cluster has lost a member or a copy: it would have had less to do.
 func (c *kkvCluster) Close() error {
+	defer c.redis.kill()
 	errs := []error{c.client.Close()}
 	status, err := c.Status(context.Background())
 	if err == nil && status.UnderReplicated > 0 {

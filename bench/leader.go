@@ -174,7 +174,7 @@ func leaderConfig(s *settings, book *ledger, caller *api.Caller, log io.Writer) 
 		},
 		Servers: func() []api.ServerInfo { return nil },
 		Owner:   func(string) (string, bool) { return "", false },
-		Tables: func(context.Context) (map[replica.TableID]bool, error) {
+		Tables: func(context.Context) (map[replica.TableID]jobs.Table, error) {
 			return nil, errors.New("there is no catalogue")
 		},
 		Log: slog.New(slog.NewTextHandler(log, nil)),

@@ -22,6 +22,9 @@ import (
 	"github.com/kinetickv/kinetickv/internal/ycsb"
 )
 
+// loadFactor shortens the loads that only prepare a measurement.
+const loadFactor = 8
+
 // settings are the flags, and where the output goes.
 type settings struct {
 	suites, systems, workloads names
@@ -46,7 +49,7 @@ func (n *names) Set(text string) error {
 var suites = map[string]func(context.Context, *settings) error{
 	"peers": peers.run, "costs": costs.run, "keys": moreKeys.run, "drives": moreDrives.run,
 	"memory": measureMemory, "latency": measureLatency, "gossip": measureGossip, "leader": measureLeader,
-	"objects": measureObjects,
+	"objects": measureObjects, "modes": modes.run, "engines": engines.run, "switch": measureSwitches,
 }
 
 func main() {
@@ -125,6 +128,12 @@ func (s *settings) scale(full, smoke int) int {
 	}
 	return full
 }
+
+// scaleKeys returns a multiple of -keys.
+func (s *settings) scaleKeys(factor float64) int { return max(int(factor*float64(s.keys)), 1) }
+
+// loaders is how many workers load keys when that is not measured.
+func (s *settings) loaders() int { return min(loadFactor*s.workers, ycsb.MaxWorkers) }
 
 func checkNames(kind string, given, known []string) error {
 	for _, name := range given {

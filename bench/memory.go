@@ -10,19 +10,17 @@ import (
 	"github.com/kinetickv/kinetickv/internal/ycsb"
 )
 
-const (
-	memoryBudget = 128 << 20 // the least that a drive holds itself to
-	// memoryKeyFactor makes the usual keys twelve times that budget.
-	memoryKeyFactor = 16
-)
+// memoryBudget is the least that a drive holds itself to.
+const memoryBudget = 128 << 20
 
 // memoryStep is the largest drive process after a workload, in bytes.
 type memoryStep struct {
-	After    string `json:"after"`
-	Budget   int64  `json:"budget"`
-	Data     int64  `json:"data"`
-	Resident int64  `json:"resident"`
-	Peak     int64  `json:"peak"`
+	After    string  `json:"after"`
+	Rate     float64 `json:"ops_per_s"`
+	Budget   int64   `json:"budget"`
+	Data     int64   `json:"data"`
+	Resident int64   `json:"resident"`
+	Peak     int64   `json:"peak"`
 }
 
 // measureMemory holds a drive's resident memory against its --memory.
@@ -36,44 +34,56 @@ func measureMemory(ctx context.Context, s *settings) error {
 		return err
 	}
 	fmt.Fprintf(s.report, "The largest drive process, with --memory %v, %d workers and uniform keys. The peak is since its start.\n\n", config.Size(memoryBudget), s.workers)
-	table := show.NewTable(s.report, "AFTER", "DATA", "DATA/BUDGET", "RESIDENT", "PEAK", "PEAK/BUDGET")
+	table := show.NewTable(s.report, "AFTER", "OPS/S", "DATA", "DATA/BUDGET", "RESIDENT", "PEAK", "PEAK/BUDGET")
 	for _, step := range steps {
-		table.Row(step.After, show.Bytes(uint64(step.Data)), fmt.Sprintf("%.1f", float64(step.Data)/memoryBudget),
+		table.Row(step.After, fmt.Sprintf("%.0f", step.Rate), show.Bytes(uint64(step.Data)), fmt.Sprintf("%.1f", float64(step.Data)/memoryBudget),
 			show.Bytes(uint64(step.Resident)), show.Bytes(uint64(step.Peak)), fmt.Sprintf("%.2f", float64(step.Peak)/memoryBudget))
 	}
 	table.Flush()
 	return writeJSON(s, "memory", steps)
 }
 
+// strain fills the drives with large values, and then overflows their caches with small ones.
 func strain(ctx context.Context, s *settings, c *kkvCluster) (steps []memoryStep, err error) {
-	store, err := c.store(ctx, usual.prefix)
-	if err != nil {
-		return nil, err
-	}
-	data, err := ycsb.NewDataset(store, usual.prefix, usual.valueSize, 1)
-	if err != nil {
-		return nil, err
-	}
-	for _, name := range []string{"start", "load", "a", "c", "e"} {
-		if name == "load" {
-			_, err = data.Load(ctx, s.keys*memoryKeyFactor, s.workers)
-		} else if w, ok := ycsb.Workloads[name]; ok {
-			w.Distribution = ycsb.Uniform // so that the cache overflows
-			_, err = data.Run(ctx, ycsb.Options{Workload: w, Workers: s.workers, Duration: 3 * s.duration})
-		}
+	var stored int64
+	for _, part := range []struct {
+		dataset
+		keys      float64 // times -keys
+		workloads []string
+	}{{huge, 0.02, []string{"load", "c"}}, {usual, 3, []string{"load", "a", "c", "e"}}} {
+		store, err := c.store(ctx, part.prefix)
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", name, err)
-		}
-		step := memoryStep{After: name, Budget: memoryBudget, Data: int64(data.Len()) * int64(ycsb.KeySize+usual.valueSize)}
-		if step.Resident, err = largestDrive(c, "VmRSS"); err != nil {
 			return nil, err
 		}
-		if step.Peak, err = largestDrive(c, "VmHWM"); err != nil {
+		data, err := ycsb.NewDataset(store, part.prefix, part.valueSize, 1)
+		if err != nil {
 			return nil, err
 		}
-		steps = append(steps, step)
+		stored += int64(s.scaleKeys(part.keys)) * int64(ycsb.KeySize+part.valueSize)
+		for _, name := range part.workloads {
+			o := ycsb.Options{Workload: ycsb.Workloads[name], Workers: s.workers, Duration: s.duration}
+			if o.Distribution = ycsb.Uniform; name == "load" {
+				o.Duration, o.Count = 0, s.scaleKeys(part.keys)
+			}
+			step := memoryStep{After: fmt.Sprint(name, ", ", config.Size(part.valueSize)), Budget: memoryBudget, Data: stored}
+			if err := step.measure(ctx, c, data, o); err != nil {
+				return nil, fmt.Errorf("%s: %w", step.After, err)
+			}
+			steps = append(steps, step)
+		}
 	}
 	return steps, nil
+}
+
+func (m *memoryStep) measure(ctx context.Context, c *kkvCluster, data *ycsb.Dataset, o ycsb.Options) error {
+	result, err := data.Run(ctx, o)
+	if m.Rate = result.Rate; err == nil {
+		m.Resident, err = largestDrive(c, "VmRSS")
+	}
+	if err == nil {
+		m.Peak, err = largestDrive(c, "VmHWM")
+	}
+	return err
 }
 
 func largestDrive(c *kkvCluster, figure string) (largest int64, err error) {

@@ -49,7 +49,7 @@ func (t trial) run(ctx context.Context, c cluster) error {
 	return nil
 }
 
-func (t trial) keyCount() int { return t.keys * max(t.system.keyFactor, 1) }
+func (t trial) keyCount() int { return t.scaleKeys(cmp.Or(t.system.keyFactor, 1)) }
 
 // open makes the dataset of w, and loads it unless that is what w measures.
 func (t trial) open(ctx context.Context, c cluster, w workload) (ycsb.Store, *ycsb.Dataset, error) {
@@ -59,13 +59,14 @@ func (t trial) open(ctx context.Context, c cluster, w workload) (ycsb.Store, *yc
 	}
 	data, err := ycsb.NewDataset(store, w.data.prefix, w.data.valueSize, uint64(t.round+1))
 	if err == nil && !w.isLoad() && !w.data.empty {
-		_, err = data.Load(ctx, t.keyCount(), t.workers)
+		_, err = data.Load(ctx, t.keyCount(), t.loaders())
 	}
 	return store, data, err
 }
 
 func (t trial) measure(ctx context.Context, c cluster, w workload, data *ycsb.Dataset) error {
-	o := ycsb.Options{Workload: w.ycsb, Workers: cmp.Or(w.workers, t.workers), Nearest: w.nearest}
+	workers := min(t.workers*max(t.system.workerFactor, 1), ycsb.MaxWorkers)
+	o := ycsb.Options{Workload: w.ycsb, Workers: cmp.Or(w.workers, workers), Nearest: w.nearest || t.system.stale}
 	runtime.GC() // of what the last client left
 	if w.isLoad() {
 		o.Workload, o.Count = ycsb.Workloads["load"], t.keyCount()
@@ -82,7 +83,7 @@ func (t trial) measure(ctx context.Context, c cluster, w workload, data *ycsb.Da
 		return err
 	}
 	t.outcome.add(cell{w.name, t.system.name}, got)
-	fmt.Fprintf(t.progress, "round %d  %-12s %-13s %8.0f/s  p99 %7.2f ms\n", t.round+1, t.system.name, w.name, got.Rate, got.P99)
+	fmt.Fprintf(t.progress, "round %d  %-17s %-13s %8.0f/s  p99 %7.2f ms\n", t.round+1, t.system.name, w.name, got.Rate, got.P99)
 	if o.Mix[ycsb.Read]+o.Mix[ycsb.Scan] == 0 {
 		return data.Check(ctx, readBack)
 	}

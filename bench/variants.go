@@ -21,8 +21,9 @@ var (
 		{name: "10x-keys", about: "With ten times the keys.", start: kkvShape{}.system, keyFactor: 10},
 	}}
 	moreDrives = comparison{file: "drives", show: showRatios, only: []string{"load", "a", "c", "put-single", "get-single"}, systems: []system{
-		{name: "9-drives", about: "A hashed table over 3 ranges.", start: kkvShape{hashed: true}.system},
-		{name: "90-drives", about: "A hashed table over 30 ranges. Each drive is a process, and all share the machine.", start: startWide},
+		{name: "9-drives", about: "A hashed table over 3 ranges. This suite loads a fifth of the keys.", start: kkvShape{hashed: true}.system, keyFactor: 0.2},
+		{name: "90-drives", about: "Over 30 ranges. Each drive is a process, and all share the machine.", start: startWide, keyFactor: 0.2},
+		{name: "90-drives-busy", about: "With ten times the workers too, so that as many share each sync and system call.", start: startWide, keyFactor: 0.2, workerFactor: 10},
 	}}
 )
 
