@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/cli/show"
 	"github.com/kinetickv/kinetickv/internal/config"
 	"github.com/kinetickv/kinetickv/internal/drill"
@@ -24,12 +25,13 @@ type drillCommand struct {
 	printer
 	opts     drill.Options
 	duration config.Duration
+	mode     string
 	report   string
 	agent    bool
 }
 
 func newDrillCommand() *cobra.Command {
-	d := &drillCommand{duration: config.Duration(2 * time.Minute)}
+	d := &drillCommand{duration: config.Duration(2 * time.Minute), mode: string(client.Quorum)}
 	cmd := &cobra.Command{
 		Use:   "drill",
 		Short: "Inject faults into a throwaway cluster, and check that nothing is lost",
@@ -38,8 +40,13 @@ while its servers, drives and regions are killed, frozen, cut off, filled, wiped
 corrupted. Every key's history must be linearizable, no acknowledged write may be lost,
 and in the end all copies must agree. It touches no other cluster.
 
+In the modes primary and eventual, reads must return only values that were written, the
+copies must come to agree by themselves, and an acknowledged write may be lost only with
+a wiped, damaged or dead drive that alone held it.
+
 It exits with 1 at a violation, and then keeps the logs.`,
 		Example: `  kkv drill
+  kkv drill --mode eventual
   kkv drill --duration 30m --seed 7 --report drill.html`,
 		Args: arguments(0, 0),
 		RunE: d.run,
@@ -50,6 +57,8 @@ It exits with 1 at a violation, and then keeps the logs.`,
 	flags.StringVar(&d.opts.Dir, "dir", "", "new or empty `directory` for the cluster, which is kept (default: a temporary one)")
 	flags.StringVar(&d.report, "report", "", "HTML `file` to write a timeline to")
 	flags.BoolVar(&d.opts.Standard, "standard", false, "run the drives without extensions")
+	choiceFlag(cmd, &d.mode, "mode", "", "the tables' replication mode",
+		string(client.Quorum), string(client.Chain), string(client.Primary), string(client.Eventual))
 	flags.BoolVar(&d.agent, drill.AgentFlag, false, "run a drill's clients in one region")
 	flags.Lookup(drill.AgentFlag).Hidden = true
 	config.MarkPath(flags, "dir", "report")
@@ -64,7 +73,7 @@ func (d *drillCommand) run(cmd *cobra.Command, _ []string) (err error) {
 	if d.opts.Duration = time.Duration(d.duration); d.opts.Duration <= 0 {
 		return usageError("--duration must be more than 0")
 	}
-	if !cmd.Flags().Changed("seed") {
+	if d.opts.Mode = client.Mode(d.mode); !cmd.Flags().Changed("seed") {
 		d.opts.Seed = rand.Uint64N(maxRandomSeed)
 	}
 	if d.opts.Binary, err = os.Executable(); err != nil {
@@ -128,7 +137,7 @@ func (d *drillCommand) writeReport(report *drill.Report) error {
 func verdict(r *drill.Report) error {
 	switch r.Verdict {
 	case drill.Failed:
-		return fmt.Errorf("the drill found %s; the logs are in %s", show.Count(len(r.Violations), "violation"), r.Dir)
+		return fmt.Errorf("the drill found %s in mode %s; the logs are in %s", show.Count(len(r.Violations), "violation"), r.Mode, r.Dir)
 	case drill.Interrupted:
 		return errors.New("the drill was interrupted before its final checks")
 	}
@@ -154,8 +163,11 @@ func (d *drillCommand) summarise(r *drill.Report) {
 	d.linef("jobs           %s", orDash(strings.Join(jobs, ", ")))
 	d.linef("longest stall  %.2fs without an acknowledged write, from %.1fs", r.LongestStall.Length, r.LongestStall.At)
 	d.linef("checked        the histories of %d keys, %d lasting values, the copies of %d records", r.KeysChecked, r.EntriesReadBack, r.RecordsCompared)
+	if r.LoneWrites > 0 {
+		d.linef("at risk        %s at first seen on one drive at most", show.Count(r.LoneWrites, "acknowledged write"))
+	}
 	for _, violation := range r.Violations {
 		d.linef("violation      %s", violation)
 	}
-	d.linef("verdict        %s", r.Verdict)
+	d.linef("verdict        %s in mode %s", r.Verdict, r.Mode)
 }

@@ -16,6 +16,7 @@ func TestDrillRefusesWrongUsage(t *testing.T) {
 	}
 	sh.fails(exitUsage, "--duration", "drill", "--duration", "0s")
 	sh.fails(exitUsage, "--seed", "drill", "--seed", "many")
+	sh.fails(exitUsage, "--mode", "drill", "--mode", "fast")
 	sh.fails(exitUsage, "is not empty", "drill", "--dir", used)
 	sh.fails(exitUsage, "--report", "drill", "--report", filepath.Join(used, "missing", "drill.html"))
 	if left, _ := os.ReadDir(used); len(left) != 1 {

@@ -15,7 +15,6 @@ import (
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/dev"
-	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/kineticctl"
 	"github.com/kinetickv/kinetickv/rangetable"
@@ -114,11 +113,7 @@ func (r *Rig) wipeAndRestart(name string) error {
 // and checksums as they were.
 func (r *Rig) flipValues(ctx context.Context, s *Strike) (string, error) {
 	r.damage.spans = append(r.damage.spans, s.row.Span)
-	drive := kineticctl.New(kineticctl.Config{
-		Addr: s.drive.Addr, WWN: s.drive.WWN, Identity: fleet.AdminIdentity, Key: r.secret.DriveKey(fleet.AdminIdentity), Timeout: callTimeout,
-	})
-	defer drive.Close() //nolint:errcheck // every write was waited for
-	flipped := 0
+	drive, flipped := r.connect(s.drive), 0
 	err := Await(ctx, func() error {
 		n, err := flipSome(ctx, drive, s.dice)
 		if flipped += n; flipped > 0 {

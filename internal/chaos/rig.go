@@ -17,6 +17,7 @@ import (
 	"github.com/kinetickv/kinetickv/internal/dev"
 	"github.com/kinetickv/kinetickv/internal/fleet"
 	"github.com/kinetickv/kinetickv/internal/topology"
+	"github.com/kinetickv/kinetickv/kineticctl"
 )
 
 // Rig is a cluster on a Network. One goroutine injects and heals faults; the other
@@ -34,6 +35,8 @@ type Rig struct {
 	clients map[string]dev.Member
 	// cramped drives start with too small a capacity.
 	cramped map[string]bool
+	// drives has connections, by WWN.
+	drives map[string]*kineticctl.Drive
 
 	// The rest belongs to the goroutine that injects.
 	links  []Link
@@ -48,7 +51,7 @@ type Rig struct {
 // Start starts a cluster of processes in o.Dir. The network stays the caller's to close.
 func Start(ctx context.Context, o dev.Options, network Network) (*Rig, error) {
 	r := &Rig{
-		network: network, clients: map[string]dev.Member{},
+		network: network, clients: map[string]dev.Member{}, drives: map[string]*kineticctl.Drive{},
 		cramped: map[string]bool{}, killed: map[string]bool{}, frozen: map[string]bool{}, flipped: map[string]bool{},
 	}
 	network.Shape(&o, r.processes)
@@ -75,6 +78,9 @@ func Start(ctx context.Context, o dev.Options, network Network) (*Rig, error) {
 // Close stops the members.
 func (r *Rig) Close() error {
 	r.caller.Close()
+	for _, drive := range r.drives {
+		_ = drive.Close() // every write was waited for
+	}
 	return r.Cluster.Close()
 }
 

@@ -57,6 +57,8 @@ type call struct {
 	// A scan goes from Key to just before End.
 	End     []byte
 	Reverse bool
+	// Level is a read's.
+	Level client.Consistency
 }
 
 type answer struct {
@@ -108,13 +110,13 @@ func perform(ctx context.Context, table *client.Table, c call) answer {
 	switch c.Verb {
 	case get:
 		var item client.Item
-		if item, err = table.Get(ctx, c.Key); err == nil {
+		if item, err = table.Get(ctx, c.Key, c.Level); err == nil {
 			a.Items = []client.Item{item}
 		} else if errors.Is(err, client.ErrNotFound) {
 			err = nil
 		}
 	case scan:
-		for item, failure := range table.Scan(ctx, client.ScanOptions{Start: c.Key, End: c.End, Reverse: c.Reverse}) {
+		for item, failure := range table.Scan(ctx, client.ScanOptions{Start: c.Key, End: c.End, Reverse: c.Reverse, Consistency: c.Level}) {
 			a.Items, err = append(a.Items, item), failure
 		}
 	case put:

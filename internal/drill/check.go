@@ -27,12 +27,19 @@ type op struct {
 	version client.Version
 	// expect is the value whose version was the condition.
 	expect valueID
+	// strong is set for a read that must see every acknowledged write.
+	strong bool
+	// lone names the drives that may be alone with a weak mode's acknowledged write.
+	lone []string
 }
 
 func (o op) String() string {
 	text := fmt.Sprintf("%11.6f %11.6f %-12s %-17s %-8s %v", o.start.Seconds(), o.end.Seconds(), o.who, o.verb, o.outcome, o.value)
 	if o.expect != absent {
 		text += fmt.Sprintf(" if %v", o.expect)
+	}
+	if len(o.lone) > 0 {
+		text += fmt.Sprintf(" only on %s", strings.Join(o.lone, " or "))
 	}
 	return strings.TrimSpace(text + " " + string(o.version))
 }

@@ -185,7 +185,7 @@ func TestScansAreCheckedAsAWhole(t *testing.T) {
 		"not yet deleted":    {[]client.Item{item("d", 1)}, false, 50, true},
 		"written late":       {[]client.Item{item("d", 2)}, false, 200, true},
 	} {
-		if err := r.checkScan(call{Key: []byte("b"), End: []byte("x"), Reverse: test.reverse}, test.items, test.start); (err == nil) != test.ok {
+		if err := r.checkScan(call{Key: []byte("b"), End: []byte("x"), Reverse: test.reverse}, test.items, op{start: test.start, strong: true}); (err == nil) != test.ok {
 			t.Errorf("%s: %v", name, err)
 		}
 	}

@@ -14,20 +14,23 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-// settleTime is how long copies may differ after the scrub, with no job running:
-// the time that a trim or a fence can take on a busy machine.
+// settleTime is how long copies may differ in the end, with no job running: the time
+// that a trim, a fence or a round of following can take on a busy machine.
 const settleTime = 15 * time.Second
 
 // conclude runs the final checks, once no fault is in force and no client at work.
 func (d *drill) conclude() error {
-	steps := []struct {
+	type step struct {
 		what string
 		do   func(context.Context) error
-	}{
-		{"waiting for health", d.rig.AwaitRepair},
-		{"reading everything back, and checking the last histories", d.readBack},
-		{"scrubbing", func(ctx context.Context) error { return d.rig.Scrub(ctx, rangetable.Span{}) }},
-		{"comparing all copies", d.compare},
+	}
+	health := step{"waiting for health", d.rig.AwaitRepair}
+	readBack := step{"reading everything back, and checking the last histories", d.readBack}
+	scrub := step{"scrubbing", func(ctx context.Context) error { return d.rig.Scrub(ctx, rangetable.Span{}) }}
+	compare := step{"comparing all copies", d.compare}
+	steps := []step{health, readBack, scrub, compare}
+	if d.weak() { // whose copies must come to agree with no help from a scrub or a read
+		steps = []step{health, compare, readBack}
 	}
 	for _, step := range steps {
 		d.log.sayf("%s", step.what)
@@ -55,7 +58,7 @@ func (d *drill) readBack(ctx context.Context) error {
 	for i, k := range keys {
 		reading.Go(func() {
 			errs[i] = chaos.Await(ctx, func() error {
-				_, a := d.visit(d.agents[i%len(d.agents)], k, get, sighting{}, 0)
+				_, a := d.inspect(d.agents[i%len(d.agents)], k)
 				return a.err()
 			})
 			d.checkKey(k)
@@ -63,9 +66,9 @@ func (d *drill) readBack(ctx context.Context) error {
 	}
 	reading.Wait()
 	errs[len(keys)] = chaos.Await(ctx, func() error {
-		all := call{Verb: scan, Table: client.DefaultTable}
+		all := call{Verb: scan, Table: client.DefaultTable, Level: client.Strong}
 		o, a := d.perform(d.agents[0], all)
-		if err := d.keys.checkScan(all, a.Items, o.start); err != nil {
+		if err := d.keys.checkScan(all, a.Items, o); err != nil {
 			d.log.violation("%v", err)
 		}
 		return a.err()

@@ -20,6 +20,7 @@ import (
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/chaos"
 	"github.com/kinetickv/kinetickv/internal/dev"
+	"github.com/kinetickv/kinetickv/internal/replica"
 	"github.com/kinetickv/kinetickv/server"
 )
 
@@ -48,6 +49,8 @@ type Options struct {
 	Duration time.Duration
 	Seed     uint64
 	Standard bool
+	// Mode is that of every table. The default is client.Quorum.
+	Mode client.Mode
 	// Out hears what happens. It may be nil.
 	Out io.Writer
 
@@ -76,6 +79,9 @@ type drill struct {
 	patience context.Context
 	giveUp   context.CancelFunc
 
+	tables  map[string]replica.TableID
+	custody *custody
+
 	lastValue atomic.Uint64
 	keys      keyring
 	ledger    []*entry
@@ -83,6 +89,9 @@ type drill struct {
 	ballast []*entry
 	ranges  int
 }
+
+// weak reports whether the mode acknowledges a write that one copy holds.
+func (d *drill) weak() bool { return replica.Mode(d.Mode).Weak() }
 
 func (d *drill) newValue() valueID { return valueID(d.lastValue.Add(1)) }
 
@@ -100,7 +109,7 @@ func (d *drill) abort(err error) {
 // Run runs a drill, which ends early at a violation or with ctx. An error means that
 // it could not be set up or cleared away; all else is in the report.
 func Run(ctx context.Context, o Options) (*Report, error) {
-	o.Pace, o.Out = cmp.Or(o.Pace, defaultPace), cmp.Or(o.Out, io.Discard)
+	o.Pace, o.Out, o.Mode = cmp.Or(o.Pace, defaultPace), cmp.Or(o.Out, io.Discard), cmp.Or(o.Mode, client.Quorum)
 	if o.Network == nil {
 		o.Network = chaos.NewProxies()
 	}
@@ -113,7 +122,7 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 	if o.Dir, err = makeDir(o.Dir); err != nil {
 		return nil, err
 	}
-	d := &drill{Options: o}
+	d := &drill{Options: o, custody: newCustody()}
 	running, stop := context.WithCancel(ctx)
 	defer stop()
 	d.patience, d.giveUp = context.WithCancel(ctx)
@@ -158,7 +167,7 @@ func makeDir(dir string) (string, error) {
 }
 
 func (d *drill) run(ctx context.Context) (err error) {
-	d.log.sayf("starting a cluster in %s, with seed %d", d.Dir, d.Seed)
+	d.log.sayf("starting a cluster in %s, with seed %d and mode %s", d.Dir, d.Seed, d.Mode)
 	d.rig, err = chaos.Start(ctx, dev.Options{
 		Dir: d.Dir, Binary: d.Binary, Standard: d.Standard, Policy: policy(d.Pace),
 		Regions: regions, Nodes: 3, Ranges: 1, Drives: regions + spares, DriveCapacity: driveCapacity,
@@ -214,13 +223,13 @@ func (d *drill) prepare(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, repairTimeout)
 	defer cancel()
 	d.log.update(func(r *Report) { r.regions = d.rig.Regions })
-	kv, err := client.Open(ctx, d.rig.ClientConfig(""))
-	if err != nil {
+	if err := d.makeTables(ctx); err != nil {
 		return err
 	}
-	_, err = kv.CreateTable(ctx, ledgerTable, client.TableOptions{})
-	if err := errors.Join(err, kv.Close()); err != nil {
-		return err
+	for _, region := range d.rig.Regions {
+		if err := chaos.Await(ctx, func() error { return d.survey(ctx, region) }); err != nil {
+			return err
+		}
 	}
 	dice := d.dice(0)
 	for range hotKeys {
@@ -236,6 +245,11 @@ func (d *drill) exercise(ctx context.Context) {
 	defer stop()
 	var workers, watcher sync.WaitGroup
 	watcher.Go(func() { d.watchJobs(d.patience) })
+	for _, region := range d.rig.Regions {
+		if d.weak() {
+			watcher.Go(func() { d.watchDrives(d.patience, region) })
+		}
+	}
 	workers.Go(func() { d.rotateKeys(working, d.patience, d.dice(1)) })
 	workers.Go(func() { d.keepLedger(working, d.dice(2)) })
 	workers.Go(func() { d.doChores(working, d.dice(3)) })

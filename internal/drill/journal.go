@@ -43,7 +43,7 @@ func newJournal(o Options, violated func()) *journal {
 	return &journal{
 		began: time.Now(), violated: violated, out: o.Out, errs: io.Discard, counted: map[string]map[fsm.JobID]bool{},
 		report: Report{
-			Seed: o.Seed, Standard: o.Standard, Violations: []string{}, Faults: []Fault{},
+			Seed: o.Seed, Mode: o.Mode, Standard: o.Standard, Violations: []string{}, Faults: []Fault{},
 			ByVerb: map[string]Tally{}, Stalls: map[string]Stall{}, Jobs: map[fsm.Kind]JobCount{},
 			slots: map[string][]Tally{}, slotSize: max(o.Duration/timeSlots, minSlotSize),
 		},
@@ -99,6 +99,9 @@ func (j *journal) count(o op, failure string) {
 	slot, slots := int(o.end/r.slotSize), r.slots[o.who]
 	slots = append(slots, make([]Tally, max(0, slot+1-len(slots)))...)
 	slots[slot], r.slots[o.who] = slots[slot].plus(o.outcome), slots
+	if len(o.lone) > 0 {
+		r.LoneWrites++
+	}
 	switch {
 	case o.outcome == failed || o.outcome == unknown:
 		fmt.Fprintf(j.errs, "%.3f %.3f %s %s: %s\n", o.start.Seconds(), o.end.Seconds(), o.who, o.verb, show.Line(failure))

@@ -8,7 +8,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/internal/chaos"
+	"github.com/kinetickv/kinetickv/internal/replica"
 )
 
 // The ledger is data that lasts: it gives the jobs something to move, and shows a
@@ -26,6 +28,8 @@ type entry struct {
 	// acknowledged is the last value that was. Those in doubt may replace it at any time.
 	acknowledged valueID
 	inDoubt      []valueID
+	// writes has, in a weak mode, those that a read may still find.
+	writes []op
 }
 
 func (e *entry) wrote(value valueID, result outcome) {
@@ -35,6 +39,16 @@ func (e *entry) wrote(value valueID, result outcome) {
 	case unknown:
 		e.inDoubt = append(e.inDoubt, value)
 	case conflict, failed:
+	}
+}
+
+// wroteWeakly forgets the acknowledged writes before one that two drives have.
+func (e *entry) wroteWeakly(write op) {
+	if write.outcome == done && len(write.lone) == 0 {
+		e.writes = slices.DeleteFunc(e.writes, func(o op) bool { return o.outcome == done })
+	}
+	if write.outcome != failed {
+		e.writes = append(e.writes, write)
 	}
 }
 
@@ -56,8 +70,11 @@ func (d *drill) writeEntry(agent *remote, e *entry, v verb, size int) answer {
 		value = d.newValue()
 		c.Value = value.bytes(size)
 	}
-	_, a := d.perform(agent, c)
-	e.wrote(value, a.Outcome)
+	o, a := d.perform(agent, c)
+	if e.wrote(value, a.Outcome); d.weak() {
+		o.value = value
+		e.wroteWeakly(o)
+	}
 	return a
 }
 
@@ -70,18 +87,41 @@ func (a answer) err() error {
 
 // readEntry fails only if the read does. A wrong value is a violation.
 func (d *drill) readEntry(agent *remote, e *entry) error {
-	_, a := d.perform(agent, call{Verb: get, Table: ledgerTable, Key: []byte(e.name)})
+	read, a := d.perform(agent, call{Verb: get, Table: ledgerTable, Key: []byte(e.name), Level: client.Strong})
 	if a.Outcome != done {
 		return fmt.Errorf("read %+q: %w", e.name, a.err())
 	}
-	value := absent
 	if len(a.Items) > 0 {
-		value = identify(a.Items[0].Value)
+		read.value = identify(a.Items[0].Value)
 	}
-	if err := e.found(value); err != nil {
-		d.log.violation("%v", err)
+	if !d.weak() {
+		if err := e.found(read.value); err != nil {
+			d.log.violation("%v", err)
+		}
+	} else if err := checkRead(e.writes, read, d.custody.excuses); err != nil {
+		d.log.violation("key %+q: %v; its last writes are %q", e.name, err, e.writes)
 	}
 	return nil
+}
+
+// makeTables makes the ledger's table, and gives it and the default one the drill's mode.
+func (d *drill) makeTables(ctx context.Context) error {
+	kv, err := client.Open(ctx, d.rig.ClientConfig(""))
+	if err != nil {
+		return err
+	}
+	defer kv.Close() //nolint:errcheck // it never fails
+	ledger, err := kv.CreateTable(ctx, ledgerTable, client.TableOptions{Mode: d.Mode})
+	if err != nil {
+		return err
+	}
+	d.tables = map[string]replica.TableID{ledgerTable: replica.TableID(ledger.ID)}
+	if d.Mode == client.Quorum {
+		return nil
+	}
+	info, err := kv.AlterTable(ctx, client.DefaultTable, client.TableChange{Mode: &d.Mode})
+	d.tables[info.Name] = replica.TableID(info.ID)
+	return err
 }
 
 func (d *drill) openLedger(ctx context.Context, dice *rand.Rand) error {
@@ -99,7 +139,8 @@ func (d *drill) openLedger(ctx context.Context, dice *rand.Rand) error {
 func (d *drill) keepLedger(ctx context.Context, dice *rand.Rand) {
 	for chaos.Sleep(ctx, ledgerBeat) {
 		i, agent := dice.IntN(len(d.ledger)), d.agents[dice.IntN(len(d.agents))]
-		if e := d.ledger[i]; d.readEntry(agent, e) == nil && i%2 == 0 && len(e.inDoubt) < maxUnknown {
+		// A weak mode takes writes while strong reads fail, and those are the ones at risk.
+		if e := d.ledger[i]; (d.readEntry(agent, e) == nil || d.weak()) && i%2 == 0 && len(e.inDoubt) < maxUnknown {
 			d.writeEntry(agent, e, []verb{put, put, put, del}[dice.IntN(4)], dice.IntN(maxEntrySize))
 		}
 	}

@@ -3,6 +3,7 @@ package drill
 import (
 	"time"
 
+	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/fsm"
 	"github.com/kinetickv/kinetickv/internal/chaos"
 )
@@ -21,11 +22,12 @@ func seconds(d time.Duration) Seconds { return Seconds(d.Round(time.Millisecond)
 
 // Report is what a drill did and found.
 type Report struct {
-	Verdict    string   `json:"verdict"`
-	Violations []string `json:"violations"`
-	Seed       uint64   `json:"seed"`
-	Standard   bool     `json:"standard"`
-	Elapsed    Seconds  `json:"seconds"`
+	Verdict    string      `json:"verdict"`
+	Violations []string    `json:"violations"`
+	Mode       client.Mode `json:"mode"`
+	Seed       uint64      `json:"seed"`
+	Standard   bool        `json:"standard"`
+	Elapsed    Seconds     `json:"seconds"`
 	// Dir has the logs and the data. It is empty if they were removed.
 	Dir string `json:"dir,omitempty"`
 
@@ -42,6 +44,8 @@ type Report struct {
 	KeysChecked     int `json:"keys_checked"`
 	EntriesReadBack int `json:"entries_read_back"`
 	RecordsCompared int `json:"records_compared"`
+	// LoneWrites counts the acknowledged writes that were not seen on a second drive at once.
+	LoneWrites int `json:"lone_writes"`
 
 	regions []string
 	// slots has each region's operations, by the slot of time in which they ended.

@@ -48,6 +48,10 @@ func (d *drill) runRound(ctx context.Context, round chaos.Round) error {
 	defer d.heal()
 	for _, strike := range strikes {
 		start := seconds(d.log.now())
+		if drive, ruins := strike.Ruins(); ruins {
+			d.custody.forfeit(drive, d.log.now())
+			defer func() { d.custody.forfeit(drive, d.log.now()) }() // damage may show late
+		}
 		injecting, cancel := context.WithTimeout(ctx, repairTimeout)
 		what, err := d.rig.Inject(injecting, strike)
 		if cancel(); err != nil {

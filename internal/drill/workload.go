@@ -25,18 +25,33 @@ const (
 
 var mix = []verb{get, get, get, scan, put, put, del, putIfAbsent, putIf, putIf, putIf, deleteIf}
 
+// weakMix has no conditional writes.
+var weakMix = []verb{get, get, get, scan, put, put, put, del}
+
 // perform runs a call, counts it, and returns it as an op without values.
 func (d *drill) perform(agent *remote, c call) (op, answer) {
-	o := op{who: agent.region, verb: c.Verb, start: d.log.now()}
+	o := op{who: agent.region, verb: c.Verb, start: d.log.now(), strong: c.Level == client.Strong || !d.weak()}
 	a := agent.do(c)
 	o.end, o.outcome = d.log.now(), a.Outcome
+	if d.weak() && o.verb.writes() && o.outcome == done {
+		o.lone = d.witness(c.Table, c.Key, o)
+	}
 	d.log.count(o, a.Error)
 	return o, a
 }
 
 // visit runs one operation on a key and adds it to the history.
 func (d *drill) visit(agent *remote, k *key, v verb, condition sighting, size int) (op, answer) {
-	c := call{Verb: v, Table: client.DefaultTable, Key: []byte(k.name), Version: condition.version}
+	return d.visitAt(agent, k, "", v, condition, size)
+}
+
+// inspect is a visit that must see every acknowledged write.
+func (d *drill) inspect(agent *remote, k *key) (op, answer) {
+	return d.visitAt(agent, k, client.Strong, get, sighting{}, 0)
+}
+
+func (d *drill) visitAt(agent *remote, k *key, level client.Consistency, v verb, condition sighting, size int) (op, answer) {
+	c := call{Verb: v, Table: client.DefaultTable, Key: []byte(k.name), Version: condition.version, Level: level}
 	var written valueID
 	if v == put || v == putIf || v == putIfAbsent {
 		written = d.newValue()
@@ -52,8 +67,12 @@ func (d *drill) visit(agent *remote, k *key, v verb, condition sighting, size in
 }
 
 func (d *drill) runClient(ctx context.Context, agent *remote, dice *rand.Rand) {
+	verbs := mix
+	if d.weak() {
+		verbs = weakMix
+	}
 	for chaos.Sleep(ctx, beat-d.log.now()%beat) {
-		v := mix[dice.IntN(len(mix))]
+		v := verbs[dice.IntN(len(verbs))]
 		if v == scan {
 			d.scanSome(agent, dice)
 			continue
@@ -80,7 +99,7 @@ func (d *drill) scanSome(agent *remote, dice *rand.Rand) {
 	keys := d.keys.useSpan(dice)
 	c := call{Verb: scan, Table: client.DefaultTable, Key: []byte(keys[0].name), End: []byte(keys[len(keys)-1].name + "\x00"), Reverse: dice.IntN(2) == 0}
 	o, a := d.perform(agent, c)
-	if err := d.keys.checkScan(c, a.Items, o.start); err != nil {
+	if err := d.keys.checkScan(c, a.Items, o); err != nil {
 		d.log.violation("%v", err)
 	}
 	for _, k := range keys {
@@ -96,14 +115,14 @@ func (d *drill) scanSome(agent *remote, dice *rand.Rand) {
 }
 
 // checkScan covers what no single key's history shows.
-func (r *keyring) checkScan(c call, items []client.Item, start time.Duration) error {
+func (r *keyring) checkScan(c call, items []client.Item, scan op) error {
 	for i, item := range items {
 		switch {
 		case bytes.Compare(item.Key, c.Key) < 0 || (len(c.End) > 0 && bytes.Compare(item.Key, c.End) >= 0):
 			return fmt.Errorf("a scan from %+q to %+q returned %+q", c.Key, c.End, item.Key)
 		case i > 0 && (bytes.Equal(items[i-1].Key, item.Key) || (bytes.Compare(items[i-1].Key, item.Key) > 0) != c.Reverse):
 			return fmt.Errorf("a scan returned %+q after %+q", item.Key, items[i-1].Key)
-		case r.risen(item, start):
+		case scan.strong && r.risen(item, scan.start):
 			return fmt.Errorf("the deleted key %+q came back, with value %v at version %s", item.Key, identify(item.Value), item.Version)
 		}
 	}
@@ -125,10 +144,11 @@ func (d *drill) retire(ctx context.Context, k *key) {
 	k.users.Wait()
 	for turn, gone := 0, false; !gone; turn++ {
 		agent := d.agents[turn%len(d.agents)]
-		if read, _ := d.visit(agent, k, get, sighting{}, 0); read.outcome == done {
-			if gone = read.value == absent; !gone {
+		if read, _ := d.inspect(agent, k); read.outcome == done {
+			// In a weak mode a key is gone for good only once two drives have its tombstone.
+			if gone = read.value == absent && !d.weak(); !gone {
 				deleted, _ := d.visit(agent, k, del, sighting{}, 0)
-				gone = deleted.outcome == done
+				gone = deleted.outcome == done && len(deleted.lone) == 0
 			}
 		}
 		if gone {
@@ -142,7 +162,12 @@ func (d *drill) retire(ctx context.Context, k *key) {
 }
 
 func (d *drill) checkKey(k *key) {
-	err := check(k.history, checkTimeout)
+	var err error
+	if d.weak() {
+		err = checkWeak(k.history, d.custody.excuses)
+	} else {
+		err = check(k.history, checkTimeout)
+	}
 	d.log.update(func(r *Report) { r.KeysChecked++ })
 	if err == nil {
 		return
