@@ -36,7 +36,7 @@ func unseal[T fsm.Command | fsm.Snapshot](data []byte) (v T, err error) {
 	case len(data) < sealSize:
 		return v, errors.New("it is cut short")
 	case data[0] != sealFormat:
-		return v, fmt.Errorf("it is in format %d, and this version reads format %d", data[0], sealFormat)
+		return v, formatError{int(data[0]), sealFormat}
 	case binary.BigEndian.Uint32(data[1:]) != crc32.Checksum(data[sealSize:], castagnoli):
 		return v, errors.New("its checksum is wrong")
 	}
@@ -104,9 +104,13 @@ func (m *machine) Apply(entry *raft.Log) any {
 			return applied{next, err}
 		}
 	}
-	m.halted = fmt.Errorf("cannot read entry %d of the Raft log, which is damaged or from a later version: %w", entry.Index, err)
+	m.halted = unreadableEntry(entry.Index, err)
 	m.halt(m.halted)
 	return applied{err: m.halted}
+}
+
+func unreadableEntry(index uint64, cause error) error {
+	return fmt.Errorf("cannot read entry %d of the Raft log, which is damaged or from a later version: %w", index, cause)
 }
 
 // Snapshot implements raft.FSM.

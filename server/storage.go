@@ -70,6 +70,9 @@ func openStorage(cfg Config, region string, log *slog.Logger) (*storage, error) 
 // and bbolt panic when they meet damage, and here that can still become an error.
 func (s *storage) open(dir string, want identity, log *slog.Logger) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // the file is mapped
+	if err := preflight(dir); err != nil {
+		return err
+	}
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("%w: %v", errDamagedLog, cause)
@@ -148,7 +151,7 @@ func (s *storage) identify(want identity) error {
 	case err != nil:
 		return err
 	case have.Format != want.Format:
-		return fmt.Errorf("it is in format %d, and this version reads format %d", have.Format, want.Format)
+		return formatError{have.Format, want.Format}
 	case have.Cluster != want.Cluster:
 		return fmt.Errorf("it belongs to another cluster, %s, not to %s", have.Cluster, want.Cluster)
 	case have.Server != want.Server || have.Region != want.Region:

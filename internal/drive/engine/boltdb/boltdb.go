@@ -71,7 +71,7 @@ func (d *DB) open(path string, create bool) (err error) {
 		case create:
 			_, err = tx.CreateBucketIfNotExists(bucket)
 		case tx.Bucket(bucket) == nil:
-			err = fmt.Errorf("it has no bucket %s", bucket)
+			err = fmt.Errorf("it has no bucket %s, so it is damaged or of a later format", bucket)
 		}
 		return err
 	})

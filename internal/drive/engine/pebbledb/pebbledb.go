@@ -38,6 +38,10 @@ type DB struct {
 
 // Open opens the Pebble store in opts.Dir.
 func Open(opts Options) (*DB, error) {
+	// Pebble would open and rewrite any format that it knows. It reports the other errors itself.
+	if found, err := pebble.Peek(opts.Dir, opts.FS); err == nil && found.FormatMajorVersion > format {
+		return nil, fmt.Errorf("the pebble store has format %d, and this build reads format %d", found.FormatMajorVersion, format)
+	}
 	if err := checkTail(opts.FS, opts.Dir); err != nil {
 		return nil, fmt.Errorf("open pebble store: %w", err)
 	}
