@@ -84,7 +84,7 @@ func (r watchRig) testLogins() {
 	r.awaitPage(server, "/safe-to-stop", token, http.StatusOK, "safe to stop")
 	r.awaitPage(server, "/safe-to-stop?name=nobody", token, http.StatusNotFound, "nobody")
 	r.awaitPage(server, "/safe-to-stop?drive="+drive, token, http.StatusBadRequest, "only parameter")
-	r.expect(exitNotFound, `named "nobody"`, "health", "ok-to-stop", "nobody", "--wait")
+	r.expect(exitNotFound, `named "nobody"`, "health", "safe-to-stop", "nobody", "--wait")
 	r.expect(0, "", "credential", "revoke", "monitor")
 	r.awaitPage(server, "/metrics", token, http.StatusUnauthorized, "log in")
 	r.awaitPage(drive, "/metrics", token, http.StatusUnauthorized, "log in")
@@ -122,15 +122,15 @@ func (r watchRig) testDriveChecks() {
 	// Each drive misses a write, and must have it by the time that the next may stop.
 	for i, drive := range copies {
 		next := copies[(i+1)%len(copies)]
-		r.expect(0, "Safe to stop.", "health", "ok-to-stop", drive.Name, "--wait")
+		r.expect(0, "Safe to stop.", "health", "safe-to-stop", drive.Name, "--wait")
 		r.must(r.Kill(drive.Name))
 		if i == 0 { // the others are back so soon that their leaders may not have noticed
-			r.refuses("its copy on drive "+drive.Name, "health", "ok-to-stop", next.Name)
+			r.refuses("its copy on drive "+drive.Name, "health", "safe-to-stop", next.Name)
 			r.refuses(drive.Name, "health", "ready", drive.Name)
 		}
 		r.expect(0, "", "put", "k", drive.Name)
 		r.must(r.Restart(drive.Name))
-		r.expect(0, "Safe to stop.", "health", "ok-to-stop", next.Name, "--wait")
+		r.expect(0, "Safe to stop.", "health", "safe-to-stop", next.Name, "--wait")
 		if got := r.readCopy(drive.Name, "k"); got != drive.Name {
 			r.t.Fatalf("%s may stop while %s still has %q", next.Name, drive.Name, got)
 		}
@@ -141,13 +141,13 @@ func (r watchRig) testDriveChecks() {
 func (r watchRig) testServerChecks() {
 	servers, token := r.servers("eu-west"), r.admin()
 	r.load("k/load")
-	r.expect(0, "Safe to stop.", "health", "ok-to-stop", servers[1], "--wait")
-	r.refuses("no majority", "health", "ok-to-stop", servers[1], servers[2])
+	r.expect(0, "Safe to stop.", "health", "safe-to-stop", servers[1], "--wait")
+	r.refuses("no majority", "health", "safe-to-stop", servers[1], servers[2])
 
 	// A frozen follower: its leader's scrape goes on, and tells of it.
 	r.must(r.Signal(servers[1], syscall.SIGSTOP))
 	r.awaitPage(servers[0], "/metrics", token, http.StatusOK, "kkv_raft_term")
-	r.refuses(servers[1]+", another voter", "health", "ok-to-stop", servers[2])
+	r.refuses(servers[1]+", another voter", "health", "safe-to-stop", servers[2])
 
 	// A server without a quorum is alive, and not ready.
 	r.must(r.Kill(servers[1]))
@@ -155,13 +155,13 @@ func (r watchRig) testServerChecks() {
 	r.awaitPage(servers[0], "/readyz", token, http.StatusServiceUnavailable, "no leader")
 	r.awaitPage(servers[0], "/livez", "", http.StatusOK, "ok")
 	r.awaitPage(servers[0], "/metrics", token, http.StatusOK, `kkv_raft_is_leader{region="eu-west"} 0`)
-	r.refuses("region eu-west has no leader", "health", "ok-to-stop", servers[0])
+	r.refuses("region eu-west has no leader", "health", "safe-to-stop", servers[0])
 	r.refuses("does not answer", "health", "ready", "--url", "https://"+r.member(servers[1]).HTTP)
 
 	r.must(r.Restart(servers[1]))
 	r.must(r.Restart(servers[2]))
 	r.expect(0, "Ready.", append([]string{"health", "ready", "--wait"}, servers...)...)
-	r.expect(0, `"ok": true`, "health", "ok-to-stop", servers[0], "--wait", "-o", "json")
+	r.expect(0, `"ok": true`, "health", "safe-to-stop", servers[0], "--wait", "-o", "json")
 }
 
 // hostile has markup, a forged log line, and escapes in their 7-bit and C1 forms.
@@ -175,7 +175,7 @@ func (r watchRig) testEscapes() {
 		"keys":     r.expect(0, "MARK", "scan", "--prefix", "<b>", "--keys-only"),
 		"json":     r.expect(0, "MARK", "scan", "--prefix", "<b>", "-o", "json"),
 		"get":      r.expect(exitNotFound, "MARK", "get", key+"?"),
-		"health":   r.expect(exitNotFound, "MARK", "health", "ok-to-stop", hostile, "--wait"),
+		"health":   r.expect(exitNotFound, "MARK", "health", "safe-to-stop", hostile, "--wait"),
 		"no table": r.expect(exitNotFound, "MARK", "get", "k", "--table", hostile),
 	}
 	r.await("a split at the key", func() error {

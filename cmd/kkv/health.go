@@ -26,7 +26,7 @@ func newHealthCommand() *cobra.Command {
 		Short: "Gate a restart on the cluster's health",
 		Long: `Checks for scripts. Each exits with 0 for yes, with 4 and the reasons for no, and with 1 if
 it could not ask.`,
-		Example: `  kkv health ok-to-stop us-east-1 --wait
+		Example: `  kkv health safe-to-stop us-east-1 --wait
   systemctl restart kkv-server
   kkv health ready us-east-1 --wait`,
 	}
@@ -51,15 +51,15 @@ func (h *healthCheck) addFlags(cmd *cobra.Command) *cobra.Command {
 func newOKToStopCommand() *cobra.Command {
 	h := &healthCheck{yes: "Safe to stop.", no: "not safe to stop"}
 	return h.addFlags(clientCommand(&cobra.Command{
-		Use:   "ok-to-stop NAME...",
+		Use:   "safe-to-stop NAME...",
 		Short: "Say whether servers and drives can stop now",
 		Long: `Say whether these servers and drives can all stop now. They cannot while another voter of
 a server's region, or another copy of a drive's range, is down, behind or not known to be
 sound. Name everything that stops together, such as all the drives of a process.
 
 The answer reserves nothing, so restart one thing at a time in the whole cluster.`,
-		Example: `  kkv health ok-to-stop us-east-1
-  kkv health ok-to-stop us-east-d1 us-east-d2 --wait`,
+		Example: `  kkv health safe-to-stop us-east-1
+  kkv health safe-to-stop us-east-d1 us-east-d2 --wait`,
 		Args:        arguments(1, -1),
 		Annotations: completes("drive"),
 	}, func(_ context.Context, s *session, names []string) error {

@@ -97,9 +97,10 @@ func checkNoOverlap(ctx context.Context, b *object.Bucket, from, to string) erro
 func newObjectRemoveCommand() *cobra.Command {
 	var recursive, dryRun bool
 	cmd := objectCommand(&cobra.Command{
-		Use:   "rm BUCKET/NAME...",
-		Short: "Delete objects",
-		Long:  "Delete objects, for good. Exit 3 if there is none of that name. Their space returns with `kkv object gc`,\nwhich gateways and mounts run by themselves.",
+		Use:     "rm BUCKET/NAME...",
+		Aliases: []string{"delete"},
+		Short:   "Delete objects",
+		Long:    "Delete objects, for good. Exit 3 if there is none of that name. Their space returns with `kkv object gc`,\nwhich gateways and mounts run by themselves.",
 		Example: `  kkv object rm photos/blurred.jpg
   kkv object rm -r photos/2019 --dry-run`,
 		Args: arguments(1, -1),

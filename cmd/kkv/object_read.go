@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kinetickv/kinetickv/internal/cli/show"
+	"github.com/kinetickv/kinetickv/internal/config"
 	"github.com/kinetickv/kinetickv/object"
 )
 
@@ -103,7 +104,7 @@ func (s *objectSession) listAsJSON(ctx context.Context, b *object.Bucket, o obje
 }
 
 func newObjectCatCommand() *cobra.Command {
-	var offset, length int64
+	var offset, length config.Size
 	cmd := objectCommand(&cobra.Command{
 		Use:   "cat BUCKET/NAME...",
 		Short: "Write objects to standard output",
@@ -117,14 +118,14 @@ func newObjectCatCommand() *cobra.Command {
 		}
 		for _, argument := range args {
 			p, _ := parseObjectPath(argument)
-			if err := s.cat(ctx, p, offset, length); err != nil {
+			if err := s.cat(ctx, p, int64(offset), int64(length)); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
-	cmd.Flags().Int64Var(&offset, "offset", 0, "start at this byte")
-	cmd.Flags().Int64Var(&length, "length", 0, "write at most this many bytes (default: all)")
+	cmd.Flags().Var(&offset, "offset", "start at this byte")
+	cmd.Flags().Var(&length, "length", "write at most this many bytes (default: all)")
 	return cmd
 }
 

@@ -7,9 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/kinetickv/kinetickv/internal/api"
 	"github.com/kinetickv/kinetickv/internal/snapshot"
@@ -33,6 +35,10 @@ func offlineCommand(cmd *cobra.Command, work func(ctx context.Context, cfg serve
 		return out.showSteps(steps, dryRun, "Start this server, then the region's others with empty directories, and follow `kkv status`.")
 	}}).command()
 	role.Use, role.Short, role.Long, role.Example, role.Args = cmd.Use, cmd.Short, cmd.Long, cmd.Example, cmd.Args
+	// Help shows only the flags that matter to a server that does not run.
+	role.Flags().VisitAll(func(flag *pflag.Flag) {
+		flag.Hidden = !slices.Contains([]string{"name", "dir", "cluster-file", "secret-file", "advertise", "tls-ca", "tls-cert", "tls-key", "insecure"}, flag.Name)
+	})
 	out.addFlag(role)
 	dryRunFlag(role, &dryRun)
 	return role
