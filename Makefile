@@ -12,7 +12,7 @@ LONG = ^Test(Counter|ChaosEveryFault|JobsLeaderKilled|JobsDriveKilled|JobsSplitU
 RACE = ./client ./object ./internal/mount ./internal/s3/... ./gossip ./kineticctl ./server ./internal/api ./internal/drive/... \
        ./internal/console ./internal/fleet ./internal/pki ./internal/web ./internal/drivehttp ./internal/kinetic/... ./internal/rpc
 
-.PHONY: build demo test test-long test-race test-system test-teeth fuzz lint vet clean
+.PHONY: build demo test test-long test-race test-system test-teeth test-install baseline fuzz lint vet clean
 
 build: ## bin/kkv
 	$(GO) build -ldflags '-X main.version=$(VERSION)' -o bin/kkv ./cmd/kkv
@@ -39,6 +39,13 @@ test-system: build ## Tests that need root or Debian packages
 
 test-teeth: ## Each known shortcut, patched into the protocol, must fail the simulation
 	$(TEST) -tags teeth -run '^TestTeeth' ./internal/simulation
+
+test-install: ## The demo from the archive, the .deb and "go install", and a client in another module
+	$(TEST) -tags system -timeout 15m -run '^TestInstall' ./integration
+
+# REPLACE=1 also drops what is gone, and rewrites this release's data set. That breaks what has been released.
+baseline: build ## Record additions to the public surface, and a new release's data set
+	KKV_TEST_BASELINE=$(if $(REPLACE),replace,add) $(TEST) -run '^TestBaseline' ./internal/surface ./cmd/kkv ./integration
 
 FUZZ      = internal/kinetic:FuzzFrame internal/rpc:FuzzDecode internal/replica:FuzzParseVersion \
             fsm:FuzzCommand fsm:FuzzSnapshot internal/dump:FuzzRead object:FuzzRecord internal/s3/sigv4:FuzzRequest
