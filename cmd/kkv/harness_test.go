@@ -25,6 +25,8 @@ func TestMain(m *testing.M) {
 			_ = os.Unsetenv(name)
 		}
 	}
+	// Or a role that runs here would hold every later test's cluster to its own memory budget.
+	_ = os.Setenv("GOMEMLIMIT", "off")
 	os.Exit(m.Run())
 }
 
