@@ -191,11 +191,14 @@ func (c *Cluster) restart(m *member) error {
 		return err
 	}
 	var r *run
-	if c.opts.Binary != "" {
-		r, err = c.spawn(m, log)
-	} else {
-		r, err = embed(m, l, plan, log)
-	}
+	err = oncePortsAreFree(func() (err error) {
+		if c.opts.Binary != "" {
+			r, err = c.spawn(m, log)
+		} else {
+			r, err = embed(m, l, plan, log)
+		}
+		return err
+	})
 	if err != nil {
 		_ = log.Close()
 		return fmt.Errorf("start %s: %w", m.seat.Name, err)

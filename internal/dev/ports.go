@@ -8,6 +8,8 @@ import (
 	"net"
 	"os"
 	"strconv"
+	"strings"
+	"syscall"
 	"time"
 )
 
@@ -122,4 +124,17 @@ func patiently(try func() error) error {
 			return err
 		}
 	}
+}
+
+// oncePortsAreFree repeats a start that finds a port taken. A child that this process
+// is just starting holds a copy of every socket, also of those closed meanwhile.
+func oncePortsAreFree(start func() error) (err error) {
+	_ = patiently(func() error {
+		// A member in another process reports its error as text.
+		if err = start(); err != nil && strings.Contains(err.Error(), syscall.EADDRINUSE.Error()) {
+			return err
+		}
+		return nil
+	})
+	return err
 }
