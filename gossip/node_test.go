@@ -153,7 +153,9 @@ func TestStrangersAreRefusedAndLoggedOnce(t *testing.T) {
 			c.change(&cfg)
 			theirLog := capture(&cfg)
 			x := launch(t, cfg, brisk, func(m *memberlist.Config) { m.Label = c.label })
-			eventually(t, "repeated attempts", func() bool { return ourLog.count("Stream connection") >= 4 })
+			eventually(t, "repeated refusals", func() bool {
+				return ourLog.count("Stream connection") >= 4 && ourLog.count(c.ours) > 0 && theirLog.count(c.theirs) > 0
+			})
 			if ourLog.count(c.ours) != 1 || theirLog.count(c.theirs) != 1 {
 				t.Errorf("logged %d and %d times", ourLog.count(c.ours), theirLog.count(c.theirs))
 			}

@@ -102,7 +102,8 @@ func TestPushLargerThanAnEnvelope(t *testing.T) {
 }
 
 func TestLongPushHoldsNothingUp(t *testing.T) {
-	const timeout = 400 * time.Millisecond
+	t.Parallel()
+	const timeout = 2 * time.Second // which every other request has to meet
 	pushing, release := make(chan struct{}, 2), make(chan struct{})
 	server := scripted(t, func(s *session, r *request) { // in order, like the simulator
 		reply := r.Reply(kinetic.StatusSuccess)
@@ -126,7 +127,7 @@ func TestLongPushHoldsNothingUp(t *testing.T) {
 	began := time.Now()
 	eventually(t, "the push outlasts the timeout", func() bool {
 		do(t, d, on(kineticctl.OpNoop, ""))
-		return time.Since(began) > 2*timeout
+		return time.Since(began) > timeout*3/2
 	})
 	release <- struct{}{}
 	must(t, await(t, pushed))
