@@ -198,7 +198,7 @@ func checkExportWithoutACopy(sh shell, cluster *dev.Cluster) {
 	sh = sh.with("--table", "carts")
 	sh.ok("put", "k", "v", "--wait-all")
 	check(sh.t, cluster.Kill(jsonOf[locationJSON](sh, "locate", "k").Drives[2].Name))
-	sh.prints("v", "get", "k") // at the table's own level
+	sh.prints("v", "get", "k")             // at the table's own level
 	hasty := sh.with("--timeout", "700ms") // which counts only in a context without a deadline
 	sh.await("an export from the nearest copies", func() bool {
 		got := hasty.runUntil(sh.t.Context(), "export")
