@@ -87,7 +87,7 @@ func TestTheDigestCoversModesAndExpiry(t *testing.T) {
 		from, to string
 		sound    bool
 	}{
-		{`"1h30m"`, `"90m"`, true}, {`00:00:00.000000001Z`, `01:00:00.000000001+01:00`, true},
+		{`"1h30m"`, `"90m"`, true}, {`T00:00:00.000000001Z`, ` 01:00:00.000000001+01:00`, true},
 		{`"chain"`, `"primary"`, false}, {`,"mode":"chain"`, ``, false}, {`"1h30m"`, `"1h"`, false}, {`01Z`, `02Z`, false},
 	} {
 		_, err := read(strings.Replace(out.String(), edit.from, edit.to, 1), false)

@@ -130,7 +130,7 @@ func (o *object) moment(name string) time.Time {
 		return time.Time{}
 	}
 	text := o.text(name)
-	t, err := time.Parse(time.RFC3339, text)
+	t, err := time.Parse(time.RFC3339, strings.Replace(text, " ", "T", 1)) // as SQL and Python print it
 	if err != nil || !time.Unix(0, t.UnixNano()).Equal(t) {
 		o.failf("%s must be a time such as 2027-01-01T00:00:00Z, from 1678 to April 2262, not %.40q", name, text)
 	}
