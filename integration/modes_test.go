@@ -148,9 +148,23 @@ func (r *jobRig) checkMoveAwaitsLoneCopy(table client.TableInfo) {
 	r.must(errors.Join(r.Kill(drained.Name), r.Kill(other.Name)))
 	r.must(putText(ctx, writer.Table(table.Name), "0lone", "precious"))
 	written := time.Now()
-	r.must(errors.Join(writer.Close(), r.Kill(home.Name), r.Restart(drained.Name), r.Restart(other.Name)))
+	r.must(errors.Join(writer.Close(), r.Kill(home.Name)))
+	// Each verdict is awaited, or a late one could meet the drain and declare its drive dead.
+	awaitHealth := func(want fsm.Health, refs ...rangetable.Drive) {
+		for _, ref := range refs {
+			r.await(fmt.Sprintf("drive %s is %v", ref.Name, want), func() error {
+				return unless(r.drive(ref.Name).Health == want.String(), "it is not")
+			})
+		}
+	}
+	awaitHealth(fsm.Silent, home, drained, other)
+	r.must(errors.Join(r.Restart(drained.Name), r.Restart(other.Name)))
+	awaitHealth(fsm.Up, drained, other)
 
-	jobDo(r, euWest, api.DriveDrain, api.DriveDrainArgs{Name: drained.Name})
+	r.await("the drive's region has heard of a majority, and drains it", func() error {
+		_, err := jobCall(r, euWest, api.DriveDrain, api.DriveDrainArgs{Name: drained.Name})
+		return err
+	})
 	job := r.follow(r.running(usEast, fsm.Drained), func(j api.JobInfo) bool { return strings.Contains(j.Waiting, home.Name) })
 	r.must(unless(job.Ended == 0, "the move did not wait for %s: %s", home.Name, brief(job)))
 	r.stays(time.Second, "the move waits, and the lag covers the write", func() error {
