@@ -37,7 +37,7 @@ func TestTableLife(t *testing.T) {
 
 	first, err := kv.CreateTable(ctx, name, client.TableOptions{Hashed: true})
 	must(t, err)
-	if got, _ := listed(t, other, name); got != first || first != (client.TableInfo{Name: name, ID: first.ID, Hashed: true}) {
+	if got, _ := listed(t, other, name); got != first || first != (client.TableInfo{Name: name, ID: first.ID, Hashed: true, Mode: client.Quorum}) {
 		t.Errorf("created %+v, listed %+v", first, got)
 	}
 	fails(t, errOf(other.CreateTable(ctx, name, client.TableOptions{Hashed: true})), client.ErrConflict, "already exists")

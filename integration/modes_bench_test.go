@@ -36,7 +36,7 @@ func BenchmarkModeGap(b *testing.B) {
 }
 
 func longestModeGaps(b *testing.B, mode client.Mode, frozen bool) (write, read time.Duration) {
-	const warmUp, window = 500 * time.Millisecond, 7 * time.Second
+	const warmUp, window = 500 * time.Millisecond, 9 * time.Second
 	r := newIdleRig(b, dev.Options{Binary: testutil.Binary(b), Nodes: 1, Drives: 3, Policy: server.Policy{DeadAfter: time.Hour}})
 	defer r.Close() // before the next one starts
 	r.tableIn(mode, 0)
