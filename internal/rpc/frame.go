@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"reflect"
+	"runtime"
 )
 
 // MaxFrame is the largest encoded request or response, in bytes.
@@ -18,6 +19,8 @@ const (
 
 	// readBuffer is held by every open connection.
 	readBuffer = 16 << 10
+	// bulkFrame is the size from which a server reads a frame in turns.
+	bulkFrame = 64 << 10
 	// frameHead covers the array header, type and id at their widest.
 	frameHead = 3 * maxHeader
 )
@@ -55,6 +58,10 @@ func readFrame(r *bufio.Reader, l *lease) ([]byte, error) {
 			frame, refused = extend(frame, chunk[:n], l)
 		}
 		_, _ = r.Discard(n) // cannot fail: these bytes are buffered
+		// Hundreds of readers that each used up a time slice would make Raft miss its heartbeats.
+		if l != nil && (len(frame) > bulkFrame || refused != nil) {
+			runtime.Gosched()
+		}
 	}
 	return frame, refused
 }
