@@ -9,8 +9,8 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-// MaxDrives bounds the drives of one region.
-const MaxDrives = 16384
+// maxDrives bounds the drives of one region.
+const maxDrives = 16384
 
 // Slot is a name and an address where the region expects a drive. Whatever empty
 // drive answers there is enrolled, so replacing a disk takes no command.
@@ -146,8 +146,8 @@ func (s *State) addDrive(slot Slot) error {
 	switch {
 	case known:
 		s.Slots[i] = slot
-	case len(s.Slots) >= MaxDrives:
-		return fmt.Errorf("%w: a region has at most %d drives", ErrInvalid, MaxDrives)
+	case len(s.Slots) >= maxDrives:
+		return fmt.Errorf("%w: a region has at most %d drives", ErrInvalid, maxDrives)
 	default:
 		s.Slots = slices.Insert(s.Slots, i, slot)
 	}
