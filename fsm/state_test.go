@@ -177,6 +177,30 @@ func TestNoDriveIsReservedForAJobThatHasEnded(t *testing.T) {
 	}
 }
 
+func TestOnlyTheOldEnrolmentOfAnErasedDiskIsLost(t *testing.T) {
+	c := newCluster(t, 1)
+	was := c.row("a", "").Drives
+	c.must("a", fsm.Command{SetHealth: &fsm.SetHealth{ID: was[0].ID, Health: fsm.Wiped}})
+	c.must("a", fsm.Command{Enrol: &fsm.Enrol{Name: was[0].Name, WWN: was[0].WWN, Capacity: 100}})
+	c.tidy("a")
+	joined := func(plan []fsm.Target) {
+		t.Helper()
+		id := c.start("a", fsm.Job{Kind: fsm.Drained, Plan: plan})
+		c.stepTo("a", id, fsm.Copy)
+		row := c.row("a", "")
+		for _, ref := range slices.Concat(row.Drives, row.Targets) {
+			if ref.Lost != (ref.ID == was[0].ID) {
+				t.Fatalf("%+v is in %+v", ref, row)
+			}
+		}
+		c.finish("a", id)
+	}
+	// The disk takes another drive's copy, while the row still names the one that it lost.
+	joined(slices.Concat(keeping(was[0]), spares("a"), keeping(was[2])))
+	c.tidy("b")
+	joined(append(keeping(c.row("a", "").Drives[:2]...), spares("b")...))
+}
+
 // The row names a living owner, so only its sender gives it away.
 func TestAnEvictedRegionCannotFinishAHandover(t *testing.T) {
 	c := newCluster(t, 3)

@@ -104,16 +104,13 @@ func (s *State) afterBorrow(job *Job) error {
 // join names both sets of drives, so that operations need a majority of each.
 func (s *State) join(job *Job, row *rangetable.Row) {
 	row.Targets, row.SplitAt, row.Tail = job.drives(), job.SplitAt, endLeases(row.Tail)
-	for i, target := range row.Targets {
-		for j := range row.Drives {
-			switch old := &row.Drives[j]; {
-			case old.ID == target.ID:
-				row.Targets[i] = *old
-			case old.WWN == target.WWN:
-				// An erased drive is back as a target. At the row's epoch it would also
-				// answer for the copy that it has lost.
-				old.Lost = true
-			}
+	for i := range row.Drives {
+		// An erased drive is back as a new target. At the row's epoch it would also
+		// answer for the copy that it has lost.
+		old := &row.Drives[i]
+		old.Lost = old.Lost || slices.ContainsFunc(job.Plan, func(t Target) bool { return t.New() && t.Drive.WWN == old.WWN })
+		if kept := rangetable.Index(row.Targets, old.ID); kept >= 0 {
+			row.Targets[kept] = *old
 		}
 	}
 	s.publish(row)

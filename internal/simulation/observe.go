@@ -75,6 +75,13 @@ func (w *world) observe(r *region, old *fsm.State, cmd fsm.Command) {
 		if d := r.state.Drive(cmd.Tidied.ID); d != nil && d.Use == fsm.Spare && w.byWWN[d.WWN].admits(d.Epoch) == nil {
 			delete(w.wiped, d.ID)
 		}
+	case cmd.Advance != nil && cmd.Advance.From == fsm.Seed:
+		// So is one that was erased before it joined, since the copy step is still to come.
+		for _, t := range r.state.Job(cmd.Advance.Job).Plan {
+			if t.New() && w.byWWN[t.Drive.WWN].admits(t.SeededEpoch) == nil {
+				delete(w.wiped, t.Drive.ID)
+			}
+		}
 	case cmd.Checkpoint != nil:
 		w.count("checkpoints")
 	case cmd.Adopt != nil:
