@@ -56,7 +56,8 @@ type fixture struct {
 	release  chan struct{} // ends them
 }
 
-func startServer(t *testing.T, adjust func(*serverLimits)) *fixture {
+// startServer sets a guard, if it is given one, before it listens.
+func startServer(t *testing.T, adjust func(*serverLimits), guard ...Guard) *fixture {
 	limits := defaultServerLimits
 	if adjust != nil {
 		adjust(&limits)
@@ -79,6 +80,9 @@ func startServer(t *testing.T, adjust func(*serverLimits)) *fixture {
 	Handle(f.Server, "coded", func(context.Context, none) (none, error) {
 		return none{}, fmt.Errorf("get: %w", Errorf(CodeNotFound, "no such key"))
 	})
+	for _, g := range guard {
+		f.Protect(g, 0)
+	}
 	f.addr = listen(t, func(conn net.Conn) {
 		f.accepted.Add(1)
 		f.ServeConn(struct{ net.Conn }{conn}) // as behind a wrapper: no CloseWrite
@@ -282,10 +286,10 @@ func TestBusyPastTheConnectionLimit(t *testing.T) {
 
 func TestAPrivilegedPeerGetsPastThoseBeingTurnedAway(t *testing.T) {
 	const room = 4
-	f := startServer(t, func(l *serverLimits) { l.conns, l.refusals, l.quiet, l.linger = 1, room, time.Hour, time.Hour })
-	f.Protect(Guard{Check: func(ctx context.Context, _ net.Conn, token string) (context.Context, bool, error) {
+	guard := Guard{Check: func(ctx context.Context, _ net.Conn, token string) (context.Context, bool, error) {
 		return ctx, token == "server", nil
-	}}, 0)
+	}}
+	f := startServer(t, func(l *serverLimits) { l.conns, l.refusals, l.quiet, l.linger = 1, room, time.Hour, time.Hour }, guard)
 	first := dial(t, f.addr)
 	first.send(1, "echo")
 	first.expect(1, "", "")
