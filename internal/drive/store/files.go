@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -84,9 +85,9 @@ func (s *Store) readFile(key []byte, h *header) ([]byte, error) {
 	}
 	value, err := s.files.dir.Read(h.file.id, h.valueSize)
 	switch {
-	case errors.Is(err, fs.ErrNotExist) && s.replaced(key, h):
-		return nil, errReplaced
-	case errors.Is(err, fs.ErrNotExist), errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.EIO):
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, &missingFile{fmt.Errorf("%w: %w", ErrDamaged, err), bytes.Clone(key), h.file.id}
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.EIO):
 		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
 	case err == nil && crc32.Checksum(value, castagnoli) != h.file.sum:
 		return nil, fmt.Errorf("%w: file %x fails its checksum", ErrDamaged, h.file.id)
@@ -94,10 +95,26 @@ func (s *Store) readFile(key []byte, h *header) ([]byte, error) {
 	return value, err
 }
 
-func (s *Store) replaced(key []byte, old *header) bool {
-	encoded, err := s.read(engineKey(kindHeader, key))
+// missingFile is damage, unless its record has been replaced since the header was read.
+type missingFile struct {
+	cause error
+	key   []byte
+	id    blob.ID
+}
+
+func (e *missingFile) Error() string { return e.cause.Error() }
+func (e *missingFile) Unwrap() error { return e.cause }
+
+// replaced reports whether a read failed only for that reason. The caller must hold no
+// view: on bolt, a second would wait behind a commit that waits for the first.
+func (s *Store) replaced(failure error) bool {
+	missing, ok := errors.AsType[*missingFile](failure)
+	if !ok {
+		return false
+	}
+	encoded, err := s.read(engineKey(kindHeader, missing.key))
 	now, _ := parseHeader(encoded)
-	return err == nil && (!now.filed || now.file.id != old.file.id)
+	return err == nil && (!now.filed || now.file.id != missing.id)
 }
 
 // bury returns the op that ends a file's use. The caller holds commitMu.

@@ -132,6 +132,27 @@ func TestDamagedFileIsReportedAndReplaced(t *testing.T) {
 	checkFiles(t, s, files)
 }
 
+// The walk lets go of its view to judge a missing file, and so sees what came meanwhile.
+// Judging it within the view would hang a bolt store that had to grow.
+func TestWalkJudgesAMissingFileOutsideItsView(t *testing.T) {
+	files := vfs.NewMem()
+	s := openOn(t, files)
+	defer s.Close()
+	check(t, store(s, "b", 1, minFiled, true))
+	check(t, files.Remove(filesIn(t, files)[0]))
+	check(t, store(s, "a", 2, minFiled, true))
+	var seen []string
+	check(t, s.Walk(Span{}, func(r *Record, damaged bool) bool {
+		if seen = append(seen, fmt.Sprintf("%s %s %t", r.Key, r.Version, damaged)); len(seen) == 1 {
+			check(t, store(s, "c", 3, 1, true))
+		}
+		return true
+	}))
+	if got := fmt.Sprint(seen); got != "[a 00000002 false b 00000001 true c 00000003 false]" {
+		t.Errorf("the walk saw %s", got)
+	}
+}
+
 func TestFilesGoThoughNobodyAsksForASync(t *testing.T) {
 	files := vfs.NewMem()
 	s := openOn(t, files)

@@ -15,11 +15,11 @@ const maxReadTries = 16
 // The record's Key is the argument; its other slices must not be modified.
 func (s *Store) Get(key []byte, withValue bool) (record Record, err error) {
 	for range maxReadTries {
-		if record, err = s.get(key, withValue); !errors.Is(err, errReplaced) {
-			break
+		if record, err = s.get(key, withValue); !s.replaced(err) {
+			return record, err
 		}
 	}
-	return record, err
+	return record, errReplaced
 }
 
 func (s *Store) get(key []byte, withValue bool) (Record, error) {
@@ -56,11 +56,11 @@ func (s *Store) get(key []byte, withValue bool) (Record, error) {
 // reverse the highest.
 func (s *Store) First(span Span, reverse, withValue bool, accept func(key []byte) bool) (record Record, err error) {
 	for range maxReadTries {
-		if record, err = s.first(span, reverse, withValue, accept); !errors.Is(err, errReplaced) {
-			break
+		if record, err = s.first(span, reverse, withValue, accept); !s.replaced(err) {
+			return record, err
 		}
 	}
-	return record, err
+	return record, errReplaced
 }
 
 func (s *Store) first(span Span, reverse, withValue bool, accept func(key []byte) bool) (Record, error) {
@@ -101,18 +101,26 @@ func (s *Store) List(span Span, reverse bool, visit func(r *Record, size int, va
 // A record whose value cannot be read comes without it, and with damaged set.
 // The record's slices are valid only during the visit.
 func (s *Store) Walk(span Span, visit func(r *Record, damaged bool) bool) error {
-	var failure error
-	err := s.scan(span, false, func(view engine.View, key []byte, h *header) bool {
-		record, err := s.complete(view, key, h, true)
-		if errors.Is(err, errReplaced) {
-			return true
-		} else if err != nil && !errors.Is(err, ErrDamaged) {
-			failure = err
+	for {
+		var stopped Record
+		var failure error
+		err := s.scan(span, false, func(view engine.View, key []byte, h *header) bool {
+			record, err := s.complete(view, key, h, true)
+			if _, missing := errors.AsType[*missingFile](err); !missing && (err == nil || errors.Is(err, ErrDamaged)) {
+				return visit(&record, err != nil)
+			}
+			stopped, failure = Record{Key: bytes.Clone(key), Version: bytes.Clone(h.version), Tag: bytes.Clone(h.tag), Algorithm: h.algorithm}, err
 			return false
+		})
+		if _, missing := errors.AsType[*missingFile](failure); !missing || err != nil {
+			return errors.Join(err, failure)
 		}
-		return visit(&record, err != nil)
-	})
-	return errors.Join(err, failure)
+		// Only now that the view is released can a missing file be judged.
+		if !s.replaced(failure) && !visit(&stopped, true) {
+			return nil
+		}
+		span.Start = After(stopped.Key)
+	}
 }
 
 func (s *Store) scan(span Span, reverse bool, visit func(engine.View, []byte, *header) bool) error {
