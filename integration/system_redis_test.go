@@ -151,6 +151,22 @@ func TestSystemRedisLossesCountAsWiped(t *testing.T) {
 	}
 }
 
+func TestSystemRedisDriveStopsServingWhenACopyTakesOver(t *testing.T) {
+	server := startRedis(t, durableRedis)
+	first := server.newDrive()
+	version := kineticctl.Request{Op: kineticctl.OpGetVersion, ClusterVersion: redisEpoch, Record: kineticctl.Record{Key: []byte("k")}}
+	server.must(failureOf(first.ask(version))) // which caches it
+	second := *first
+	second.cfg.Dir = t.TempDir()
+	server.must(os.CopyFS(second.cfg.Dir, os.DirFS(first.cfg.Dir)))
+	second.open()
+	second.awaitIntact()
+	testutil.Eventually(t, time.Minute, "the first drive's cache is out of use", func() error {
+		_, err := first.ask(version)
+		return unless(err != nil && !errors.Is(err, kineticctl.ErrNotFound), "it answers, with the error %v", err)
+	})
+}
+
 func TestSystemRedisIsSharedAndOutlivesRestarts(t *testing.T) {
 	server := startRedis(t, durableRedis)
 	server.do("SET", "somebody else's", "x")

@@ -83,6 +83,8 @@ func (d *Drive) resume() error {
 		return d.readSettings(d.settings.Load().locked)
 	})
 	if err != nil {
+		// The engine may be another drive's now. This fails too, but first drops the caches.
+		_ = d.store.Reload()
 		return err
 	}
 	d.statistics.disk.failure.Store(nil)
