@@ -208,12 +208,31 @@ func checked(reply Reply) Reply {
 // askNearest returns a view of one drive that answered. A move's targets are
 // never asked, and copies that are behind only once the others have failed.
 func askNearest(ctx context.Context, env Env, row *rangetable.Row, attempt int, ask func(int, *peer, func(Reply))) (view, error) {
+	// Mostly the first drive answers, and a view of the others would only be garbage.
+	if first, ok := nearestAlone(env, row); ok && attempt == 0 {
+		if gather(ctx, env, first, question{ask: ask, enough: view.anyOK, hasty: true}) == nil {
+			return first, nil
+		}
+	}
 	seen := newView(env, nearestChoices(row, attempt))
 	if err := gather(ctx, env, seen, question{first: 1, attempt: attempt, ask: ask, enough: view.anyOK}); err != nil {
 		return view{}, err
 	}
 	i := slices.IndexFunc(seen.peers, func(p peer) bool { return p.ok() })
 	return view{row: row, peers: seen.peers[i : i+1]}, nil
+}
+
+func nearestAlone(env Env, row *rangetable.Row) (view, bool) {
+	var best peer
+	for i := range row.Drives {
+		if ref := &row.Drives[i]; !ref.Lost && !ref.Behind {
+			drive := env.Drive(ref)
+			if rank := drive.Rank(); best.ref == nil || rank < best.rank {
+				best.ref, best.drive, best.rank = ref, drive, rank
+			}
+		}
+	}
+	return view{row: row, peers: []peer{best}}, best.ref != nil
 }
 
 func nearestChoices(row *rangetable.Row, attempt int) *rangetable.Row {
