@@ -80,6 +80,9 @@ func fitRange(r *kinetic.Range, h *kinetic.Handshake) {
 		// must fit, beside an echo of both bounds.
 		limit = min(limit, max(commandRoom(h)/(keySize+fieldOverhead)-2, 1))
 	}
+	if r.WithVersions && r.MaxReturned.V > 0 {
+		limit = max(limit, kinetic.MaxListedVersions)
+	}
 	if r.MaxReturned.V == 0 || int(r.MaxReturned.V) > limit {
 		r.MaxReturned.V = int32(limit)
 	}

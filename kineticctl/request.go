@@ -60,7 +60,8 @@ type Range struct {
 	// Reverse takes keys from the top, in descending order.
 	Reverse bool
 	// Limit is the most keys wanted. It is lowered to the drive's limit and to
-	// what fits a reply, which is also what zero asks for.
+	// what fits a reply, which is also what zero asks for. A listing with versions
+	// may get more than that from a drive that has the extension.
 	Limit int
 }
 

@@ -17,7 +17,7 @@ const (
 	// means the end. A listing with versions has a flag for that, and may ask
 	// for more.
 	maxListed         = 200
-	maxListedExtended = 4096
+	maxListedExtended = kinetic.MaxListedVersions
 	// maxListedBytes leaves room in a reply for its header and an end key.
 	maxListedBytes = kinetic.MaxCommandSize - 2*maxKeySize
 

@@ -63,7 +63,7 @@ func Follow(ctx context.Context, w World, row *rangetable.Row, tables []replica.
 		for cursor := table.Prefix(); bytes.HasPrefix(cursor, table.Prefix()); {
 			p := newPass(w, w.State(), job, row, false)
 			var err error
-			p.page, err = replica.Compare(ctx, w, replica.Comparison{Span: row.Span, Epoch: row.Epoch, Drives: p.drives, Cursor: cursor, MaxBytes: maxBatchBytes})
+			p.page, err = replica.Compare(ctx, w, replica.Comparison{Span: row.Span, Epoch: row.Epoch, Drives: p.drives, Cursor: cursor, MaxBytes: maxPageBytes, Limit: longPage})
 			if err = errors.Join(append(p.page.Failures, err)...); err == nil {
 				p.page.Records = slices.DeleteFunc(p.page.Records, func(c replica.Copies) bool { return !bytes.HasPrefix(c.Key, table.Prefix()) })
 				_, err = p.raiseAll(ctx, &found)

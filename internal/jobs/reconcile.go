@@ -13,6 +13,10 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
+// A comparison that nothing holds back takes long pages, since under load each costs a
+// round of syncs. Their bytes are bounded, since all of them may have to be pushed at once.
+const longPage, maxPageBytes = 2048, 200 << 20
+
 // findings counts what a job put right, and what it could not.
 type findings struct {
 	raised, mended, lost, purged int
@@ -57,7 +61,7 @@ func (r *Runner) reconcile(ctx context.Context, s *fsm.State, job *fsm.Job, row 
 	r.struggling = true // unless this page goes through
 	c := replica.Comparison{Span: job.Moving(), Epoch: row.Epoch, Drives: p.drives, Cursor: cursor, MaxBytes: r.batchBytes(job, 1)}
 	if job.Kind != fsm.Scrub && r.settings.Limit(job) == 0 {
-		c.MaxBytes = ^uint64(0)
+		c.MaxBytes, c.Limit = maxPageBytes, longPage
 	}
 	var err error
 	if p.page, err = replica.Compare(ctx, r.w, c); p.page.Failures != nil {

@@ -117,3 +117,7 @@ const (
 	ExtListValues   = "list-values"   // Range.ValuesFor, Tags and Sizes
 	ExtDeleteRange  = "delete-range"  // TypeDeleteRange
 )
+
+// MaxListedVersions is the most keys that a listing may ask for under ExtListVersions,
+// whatever limit the drive announces for others.
+const MaxListedVersions = 4096

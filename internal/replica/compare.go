@@ -23,6 +23,8 @@ type Comparison struct {
 	Cursor []byte
 	// MaxBytes ends a page early, after the record that reaches it.
 	MaxBytes uint64
+	// Limit, if set, asks each drive for so many keys in place of its usual page.
+	Limit int
 	// Rough is for a caller that wants only keys, and a guess at their bytes. It
 	// spares a standard drive a request for each version.
 	Rough bool
@@ -52,7 +54,7 @@ type Compared struct {
 func Compare(ctx context.Context, env Env, c Comparison) (Compared, error) {
 	pages := view{row: &rangetable.Row{Span: c.Span, Epoch: c.Epoch, Drives: c.Drives}, peers: make([]peer, len(c.Drives))}
 	in := &inbox{peers: make([]peer, len(c.Drives)), signal: env.NewSignal()}
-	req := Request{Op: OpList, Epoch: c.Epoch, Rough: c.Rough}
+	req := Request{Op: OpList, Epoch: c.Epoch, Limit: c.Limit, Rough: c.Rough}
 	if req.Key, req.End = AllSections(); c.Cursor != nil {
 		req.Key = c.Cursor
 	}
