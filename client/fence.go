@@ -11,8 +11,13 @@ import (
 	"github.com/kinetickv/kinetickv/rangetable"
 )
 
-// maxSettleWait bounds how long a switch of modes waits for catch-ups that owners say are due.
-const maxSettleWait = time.Hour
+const (
+	// maxSettleWait bounds how long a switch of modes waits for catch-ups that owners say are due.
+	maxSettleWait = time.Hour
+	// The pause between two rounds of asking doubles once in so many rounds, since most
+	// fences end within a few.
+	roundsPerDoubling = 8
+)
 
 // fenceAll returns once the whole routing space is fenced at the generation and, with
 // settled, caught up since. Without a deadline in ctx, it gives up when some range's
@@ -25,7 +30,7 @@ func (c *Client) fenceAll(ctx context.Context, generation uint64, settled bool) 
 		if open = rangetable.Subtract(open, result.Fenced); len(open) == 0 {
 			return nil
 		}
-		if pause(ctx, attempt); attempt == stubbornAttempts {
+		if pause(ctx, stubbornAttempts+attempt/roundsPerDoubling); attempt == stubbornAttempts {
 			c.atlas.refresh(ctx) // a new region may own the rest
 		}
 		why := fmt.Errorf("range %v is not caught up yet; see `kkv jobs` and `kkv drives`", open[0])

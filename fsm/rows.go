@@ -224,6 +224,9 @@ func (s *State) HeirOf(name string) string {
 type RaiseCatalogue struct {
 	Generation uint64           `msgpack:"generation"`
 	Needs      rangetable.Needs `msgpack:"needs,omitempty"`
+	// NoDrops means that no table is being dropped, so it leaves nothing more to reclaim.
+	// One that has left the catalogue was seen on its way by every range.
+	NoDrops bool `msgpack:"no_drops,omitempty"`
 }
 
 func (s *State) learnCatalogue(generation uint64, needs rangetable.Needs) {
@@ -235,9 +238,13 @@ func (s *State) learnCatalogue(generation uint64, needs rangetable.Needs) {
 func (s *State) raiseCatalogue(c *RaiseCatalogue) error {
 	s.learnCatalogue(c.Generation, c.Needs)
 	for _, row := range s.Owned() {
-		if row.Catalogue < s.Catalogue {
-			s.publish(row.Clone())
+		if row.Catalogue >= s.Catalogue {
+			continue
 		}
+		if c.NoDrops && c.Generation == s.Catalogue && s.Notes(row.Span.Start).Reclaimed >= row.Catalogue {
+			s.note(row.Span.Start, func(r *Range) { r.Reclaimed = s.Catalogue })
+		}
+		s.publish(row.Clone())
 	}
 	return nil
 }

@@ -26,7 +26,6 @@ func (s *State) retireTail(c *RetireTail) error {
 		row.Tail = rangetable.NoTail
 	}
 	s.publish(row)
-	s.note(row.Span.Start, func(r *Range) { r.Uneven = true })
 	return nil
 }
 

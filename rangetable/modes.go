@@ -10,7 +10,7 @@ const (
 	NeedTail Needs = 1 << iota
 	// NeedEveryCopy means that some table has writes that only one copy may hold.
 	NeedEveryCopy
-	// NeedSettling means that some table is between two modes.
+	// NeedSettling means that some table is between two modes, and the next needs the copies alike.
 	NeedSettling
 	// NeedCatalogue means that even the default table has settings to look up.
 	NeedCatalogue

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"slices"
 
 	"github.com/kinetickv/kinetickv/client"
 	"github.com/kinetickv/kinetickv/fsm"
@@ -58,6 +59,7 @@ func (s *Server) fenceCatalogue(term *leader.Leader, ctx context.Context, args a
 			return api.CatalogueResult{}, err
 		}
 		raise = fsm.RaiseCatalogue{Generation: latest.Generation, Needs: needsOf(latest.Tables)}
+		raise.NoDrops = !slices.ContainsFunc(latest.Tables, func(t client.TableInfo) bool { return t.Dropping })
 	}
 	return term.FenceCatalogue(ctx, args, raise)
 }

@@ -24,8 +24,9 @@ func CatalogueDue(s *fsm.State, view View, generation uint64) (due bool, err err
 // Fenced returns the owned ranges that no client with an older catalogue can use.
 func Fenced(s *fsm.State, view View, args api.CatalogueArgs) (result api.CatalogueResult) {
 	for _, row := range s.Owned() {
-		// A row that needs no settling is of a generation in which the switch has ended.
-		if args.Settled && row.Needs.Has(rangetable.NeedSettling) && s.Notes(row.Span.Start).Settled < args.Generation {
+		// A tail that is not fenced may still be read under the old mode's leases.
+		leased := row.Tail != rangetable.NoTail && !view.reached(*row.Last(), row.Epoch)
+		if args.Settled && (leased || (row.Needs.Has(rangetable.NeedSettling) && s.Notes(row.Span.Start).Settled < args.Generation)) {
 			result.Settling = append(result.Settling, row.Span)
 			continue
 		}

@@ -251,7 +251,7 @@ func (c *Checker) reclaim(row *rangetable.Row) *fsm.Job {
 	if c.s.Notes(row.Span.Start).Reclaimed >= row.Catalogue || len(c.upDrives(row)) < len(row.Drives) {
 		return nil
 	}
-	return c.newJob(fsm.Reclaim, row, keep(row.Drives), "the tables changed")
+	return c.newJob(fsm.Reclaim, row, keep(row.Drives), "a table may have been dropped")
 }
 
 // Order is an operator's wish for one range: a split at a key, a scrub, or a

@@ -38,7 +38,7 @@ var ErrNoSwaps = errors.New("a conditional write needs mode quorum or chain")
 // A client uses a row only with rules of the row's generation or a later one, so
 // clients of neighbouring generations work side by side. A switch therefore takes two:
 // the first sets Next, under which operations suit both modes; the second, made once
-// every range has been fenced at the first and caught up since, sets Mode.
+// every range has been fenced at the first and, if need be, caught up since, sets Mode.
 type Rules struct {
 	Mode Mode `msgpack:"mode,omitempty"`
 	Next Mode `msgpack:"next,omitempty"`
@@ -56,7 +56,8 @@ func (r Rules) Needs() (needs rangetable.Needs) {
 	if r.Mode.Weak() {
 		needs |= rangetable.NeedEveryCopy
 	}
-	if r.Next != "" {
+	// From the other modes, every write is on a quorum already, which is all that the next needs.
+	if r.Next == Chain || (r.Next != "" && r.Mode.Weak()) {
 		needs |= rangetable.NeedSettling
 	}
 	return needs

@@ -40,7 +40,8 @@ func (w *world) publish(rules replica.Rules) {
 				continue
 			}
 			if due, err := jobs.CatalogueDue(l.State(), l.View(), args.Generation); due && err == nil {
-				r.command(fsm.Command{RaiseCatalogue: &fsm.RaiseCatalogue{Generation: w.catalogue.latest(), Needs: w.rules().Needs()}})
+				raise := fsm.RaiseCatalogue{Generation: w.catalogue.latest(), Needs: w.rules().Needs(), NoDrops: w.dropping == w.dropped}
+				r.command(fsm.Command{RaiseCatalogue: &raise})
 			}
 			open = rangetable.Subtract(open, jobs.Fenced(l.State(), l.View(), args).Fenced)
 		}
