@@ -8,7 +8,7 @@ type Needs uint8
 const (
 	// NeedTail means that some table is read from the tail of a chain.
 	NeedTail Needs = 1 << iota
-	// NeedEveryCopy means that some table has writes that only one copy may hold.
+	// NeedEveryCopy means that some table has, or is about to have, writes that only one copy holds.
 	NeedEveryCopy
 	// NeedSettling means that some table is between two modes, and the next needs the copies alike.
 	NeedSettling

@@ -48,12 +48,13 @@ type Rules struct {
 	TTL time.Duration `msgpack:"ttl,omitempty"`
 }
 
-// Needs returns what the rules ask of every range.
+// Needs returns what the rules ask of every range. It is zero only for a quorum table
+// that is not being switched, which callers take as leave for shortcuts.
 func (r Rules) Needs() (needs rangetable.Needs) {
 	if r.chained() {
 		needs |= rangetable.NeedTail
 	}
-	if r.Mode.Weak() {
+	if r.Mode.Weak() || r.Next.Weak() {
 		needs |= rangetable.NeedEveryCopy
 	}
 	// From the other modes, every write is on a quorum already, which is all that the next needs.
