@@ -148,16 +148,16 @@ func (s *State) leave(job *Job, joint *rangetable.Row, now int64) {
 func (s *State) caughtUp(job *Job, old *rangetable.Row) {
 	row, changed := old.Clone(), false
 	if job.makesTail() && row.Tail == rangetable.TailJoining {
-		row.Tail = rangetable.TailLeased
+		row.Tail, changed = rangetable.TailLeased, true
 	}
 	for _, t := range job.Plan {
 		if i := rangetable.Index(row.Drives, t.Drive.ID); i >= 0 && row.Drives[i].Behind && row.Drives[i].Absences == t.Drive.Absences {
 			row.Drives[i].Behind, changed = false, true
 		}
 	}
-	if changed || row.Tail != old.Tail {
+	if changed {
 		s.publish(row)
-		s.note(job.Span.Start, func(r *Range) { r.Uneven = r.Uneven || changed })
+		s.note(job.Span.Start, func(r *Range) { r.Uneven = true })
 	}
 }
 

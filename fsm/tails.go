@@ -26,6 +26,7 @@ func (s *State) retireTail(c *RetireTail) error {
 		row.Tail = rangetable.NoTail
 	}
 	s.publish(row)
+	s.note(row.Span.Start, func(r *Range) { r.Uneven = true })
 	return nil
 }
 
