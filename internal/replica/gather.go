@@ -30,8 +30,6 @@ type question struct {
 	// insist is how many of the first drives are waited for even then, unless they
 	// fail or have been silent for Grace.
 	insist int
-	// hasty gives up on slow drives, since the caller has others to ask.
-	hasty bool
 	// attempt stretches the waits, so that a slow quorum is reached in the end.
 	attempt int
 }
@@ -77,7 +75,7 @@ func gather(ctx context.Context, env Env, v view, q question) error {
 		// A fenced or full drive means that the row is about to change, so a frozen
 		// drive is not worth its whole timeout.
 		var timeout time.Duration
-		if asked < len(v.peers) || stuck || q.hasty {
+		if asked < len(v.peers) || stuck {
 			timeout = patience << min(q.attempt, maxPatienceDoublings)
 		} else if v.must != 0 {
 			timeout = max(witnessPatience, patience<<min(q.attempt, maxPatienceDoublings))

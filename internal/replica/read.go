@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/kinetickv/kinetickv/rangetable"
 )
@@ -42,11 +43,8 @@ func (r register) readAt(ctx context.Context, row *rangetable.Row, level Level, 
 		if level == Usual {
 			r.watch(r.at, row, r.key)
 		}
-		seen, err := askNearest(ctx, r.Env, row, attempt, r.getter(row))
-		if err != nil {
-			return Record{}, err
-		}
-		return seen.peers[0].reply.Record, nil
+		nearest, err := askNearest(ctx, r.Env, row, attempt, r.getter(row))
+		return nearest.reply.Record, err
 	case rules.loose(level):
 		record, _, err = r.fetch(ctx, row, rules.witnesses(row, level), attempt)
 		return record, err
@@ -205,34 +203,23 @@ func checked(reply Reply) Reply {
 	return Reply{Record: record}
 }
 
-// askNearest returns a view of one drive that answered. A move's targets are
-// never asked, and copies that are behind only once the others have failed.
-func askNearest(ctx context.Context, env Env, row *rangetable.Row, attempt int, ask func(int, *peer, func(Reply))) (view, error) {
-	// Mostly the first drive answers, and a view of the others would only be garbage.
-	if first, ok := nearestAlone(env, row); ok && attempt == 0 {
-		if gather(ctx, env, first, question{ask: ask, enough: view.anyOK, hasty: true}) == nil {
-			return first, nil
-		}
-	}
-	seen := newView(env, nearestChoices(row, attempt))
-	if err := gather(ctx, env, seen, question{first: 1, attempt: attempt, ask: ask, enough: view.anyOK}); err != nil {
-		return view{}, err
-	}
-	i := slices.IndexFunc(seen.peers, func(p peer) bool { return p.ok() })
-	return view{row: row, peers: seen.peers[i : i+1]}, nil
-}
+// sparePeers has the peers of nearest reads, which keep only one of them.
+var sparePeers = sync.Pool{New: func() any { return new([]peer) }}
 
-func nearestAlone(env Env, row *rangetable.Row) (view, bool) {
-	var best peer
-	for i := range row.Drives {
-		if ref := &row.Drives[i]; !ref.Lost && !ref.Behind {
-			drive := env.Drive(ref)
-			if rank := drive.Rank(); best.ref == nil || rank < best.rank {
-				best.ref, best.drive, best.rank = ref, drive, rank
-			}
-		}
+// askNearest returns one drive that answered. A move's targets are never asked, and
+// copies that are behind only once the others have failed. Ask must not keep its peer.
+func askNearest(ctx context.Context, env Env, row *rangetable.Row, attempt int, ask func(int, *peer, func(Reply))) (peer, error) {
+	spare := sparePeers.Get().(*[]peer)
+	seen := newViewIn(*spare, env, nearestChoices(row, attempt))
+	defer func() {
+		clear(seen.peers)
+		*spare = seen.peers[:0]
+		sparePeers.Put(spare)
+	}()
+	if err := gather(ctx, env, seen, question{first: 1, attempt: attempt, ask: ask, enough: view.anyOK}); err != nil {
+		return peer{}, err
 	}
-	return view{row: row, peers: []peer{best}}, best.ref != nil
+	return seen.peers[slices.IndexFunc(seen.peers, func(p peer) bool { return p.ok() })], nil
 }
 
 func nearestChoices(row *rangetable.Row, attempt int) *rangetable.Row {

@@ -92,7 +92,8 @@ func (s Store) list(ctx context.Context, q Query) (pages view, alone bool, err e
 			if q.Level == Usual {
 				s.watch(at, row, req.Key)
 			}
-			pages, err = askNearest(ctx, s.Env, row, attempt, ask)
+			nearest, err := askNearest(ctx, s.Env, row, attempt, ask)
+			pages = view{row: row, peers: []peer{nearest}}
 			return err
 		}
 		if rules.leased(row) {

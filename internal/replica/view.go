@@ -33,9 +33,12 @@ type driveSet uint8
 
 func tailOf(row *rangetable.Row) driveSet { return 1 << (len(row.Drives) - 1) }
 
-func newView(env Env, row *rangetable.Row) view {
+func newView(env Env, row *rangetable.Row) view { return newViewIn(nil, env, row) }
+
+// newViewIn uses the room of an empty slice.
+func newViewIn(room []peer, env Env, row *rangetable.Row) view {
 	all := row.All()
-	peers := make([]peer, 0, len(all))
+	peers := slices.Grow(room, len(all))
 	for i := range all {
 		if ref := &all[i]; !ref.Lost {
 			drive := env.Drive(ref)
