@@ -120,6 +120,7 @@ func newObjectRemoveCommand() *cobra.Command {
 		})
 	})
 	cmd.Flags().BoolVarP(&recursive, "recursive", "r", false, "delete all that is under the folder NAME")
+	config.MarkExplicit(cmd.Flags(), "recursive")
 	dryRunFlag(cmd, &dryRun)
 	return cmd
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/kinetickv/kinetickv/internal/api"
+	"github.com/kinetickv/kinetickv/internal/config"
 	"github.com/kinetickv/kinetickv/internal/snapshot"
 	"github.com/kinetickv/kinetickv/internal/topology"
 	"github.com/kinetickv/kinetickv/server"
@@ -93,6 +94,7 @@ that has moved to drives out of its sight would go back to stale copies.`,
 	})
 	cmd.Flags().StringSliceVar(&resume.Without, "without", nil, "the `regions` that are lost for good")
 	cmd.Flags().BoolVar(&resume.UndoMoves, "undo-moves", false, "take the moves that no drive accounts for as aborted")
+	config.MarkExplicit(cmd.Flags(), "without", "undo-moves")
 	dryRunFlag(cmd, &resume.DryRun)
 	return cmd
 }

@@ -83,4 +83,6 @@ func checkSharedSettings(sh shell) {
 	if got := jsonOf[itemJSON](sh, "get", "k"); got.Expires != 0 {
 		sh.t.Errorf("a file's ttl made a key expire at %d", got.Expires)
 	}
+	sh.t.Setenv("KKV_RECURSIVE", "true")
+	sh.fails(exitUsage, "pass --recursive", "object", "rm", "photos")
 }
