@@ -33,7 +33,7 @@ func (c *Client) fenceAll(ctx context.Context, generation uint64, settled bool) 
 		if pause(ctx, stubbornAttempts+attempt/roundsPerDoubling); attempt == stubbornAttempts {
 			c.atlas.refresh(ctx) // a new region may own the rest
 		}
-		why := fmt.Errorf("range %v is not caught up yet; see `kkv jobs` and `kkv drives`", open[0])
+		why := fmt.Errorf("range %v is not caught up yet; see `kkv jobs` and `kkv drive list`", open[0])
 		if unheard := rangetable.Subtract(open, result.Settling); len(unheard) > 0 {
 			why = fmt.Errorf("range %v is not fenced yet", unheard[0])
 		} else if time.Since(began) < maxSettleWait {

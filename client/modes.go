@@ -28,7 +28,7 @@ const (
 
 // ownTable reports whether a table holds objects or the S3 gateways' access keys. Their
 // users count on linearizable keys that stay: a lost delete would undo a revocation.
-func ownTable(name string) bool { return strings.HasPrefix(name, "kkv.") || name == "s3-keys" }
+func ownTable(name string) bool { return strings.HasPrefix(name, "kkv.") }
 
 func (m Mode) check() error {
 	if !replica.Mode(m).Known() {
@@ -49,6 +49,8 @@ func checkSettings(table string, mode Mode, ttl time.Duration) error {
 
 // TableChange says what AlterTable changes. What is nil stays as it is.
 type TableChange struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	Mode *Mode
 	// TTL applies to later puts only. 0 lets their values live for ever.
 	TTL *time.Duration

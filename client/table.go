@@ -18,6 +18,8 @@ const MaxValueSize = replica.MaxValueSize
 // Table reads and writes one table. A key is any bytes, from one up to the
 // cluster's limit. It is safe for concurrent use.
 type Table struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	c    *Client
 	name string
 }

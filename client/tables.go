@@ -21,6 +21,8 @@ var tableName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,62}$`)
 
 // TableOptions describes a new table.
 type TableOptions struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	// Hashed spreads any keys evenly over the ranges, and gives up their order.
 	Hashed bool
 	Mode   Mode

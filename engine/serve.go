@@ -20,7 +20,7 @@ import (
 // Config describes a drive. The first four fields are required, and all but the
 // first are as the flags of "kkv drive".
 type Config struct {
-	// Engine names the kind of store, for "kkv drives": up to 32 lower-case letters,
+	// Engine names the kind of store, for "kkv drive list": up to 32 lower-case letters,
 	// digits and dashes. Dir remembers it, and refuses another.
 	Engine string
 	// Dir keeps the drive's identity, and must not hold the store.

@@ -341,7 +341,7 @@ const noLimit = 1 << 40
 
 func (r *jobRig) limit(job api.JobInfo, rate uint64) {
 	r.t.Helper()
-	r.control(job, api.JobControlArgs{Rate: &rate})
+	r.control(job, api.JobControlArgs{RateLimit: &rate})
 }
 
 // hasten lifts a running job's rate limit, if it has one.

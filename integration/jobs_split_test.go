@@ -134,7 +134,7 @@ func TestJobsSplitNearTheMiddleByBytes(t *testing.T) {
 					t.Fatalf("%s: split at only %.0f%% full", shape.name, 100*share)
 				}
 			}
-			r.reach(r.awaitJob("a split", func(j api.JobInfo) bool { return j.Kind == fsm.Split && j.Range == before.Span.String() }), fsm.Done)
+			r.reach(r.awaitJob("a split", func(j api.JobInfo) bool { return j.Kind == fsm.Split && j.Range == before.Span }), fsm.Done)
 			r.checkHalves(shape.name, before, weights)
 		}
 		r.settle()

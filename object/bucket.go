@@ -37,6 +37,8 @@ type BucketInfo struct {
 // Bucket reads and writes the objects of one bucket. Once that is deleted it fails with
 // ErrNoBucket, even if another takes its name. It is safe for concurrent use.
 type Bucket struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	s    *Store
 	id   id
 	info BucketInfo

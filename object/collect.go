@@ -16,6 +16,8 @@ const defaultGrace, defaultAbandon = 5 * time.Minute, time.Hour
 
 // CollectOptions tunes Collect. No choice endangers a stored object.
 type CollectOptions struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	// Grace is how long chunks stay for readers once they are found unused. The default is
 	// 5 minutes, and a negative one is none.
 	Grace time.Duration

@@ -191,7 +191,7 @@ func TestCollectionAtEveryStep(t *testing.T) {
 				})
 				err := op.run(s.Context(), s, s.through(h))
 				hit := reached()
-				if must(s.T, failed); o == gentle || !strings.Contains(fmt.Sprint(err), errRevoked.Error()) {
+				if must(s.T, failed); name == "gentle" || !strings.Contains(fmt.Sprint(err), errRevoked.Error()) {
 					must(s.T, err)
 				}
 				s.checkTidy()

@@ -14,6 +14,8 @@ const maxPage = 1000
 
 // ListOptions selects a page of names, in the order of their bytes.
 type ListOptions struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	Prefix string
 	// Delimiter folds the names that have it after Prefix into common prefixes, which end with it.
 	Delimiter string

@@ -85,6 +85,8 @@ var errContended = fmt.Errorf("%w: other writers came first %d times", client.Er
 
 // Options configures a Store.
 type Options struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	// ManualCollection keeps the Store from taking turns at Collect in the background.
 	ManualCollection bool
 	// Logger hears from the background collector. The default is slog.Default.

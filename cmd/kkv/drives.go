@@ -19,13 +19,6 @@ func withDriveAdmin(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// newDrivesCommand is "drive list" by a shorter name.
-func newDrivesCommand() *cobra.Command {
-	cmd := newDriveListCommand()
-	cmd.Use, cmd.Aliases, cmd.Example = "drives", nil, strings.ReplaceAll(cmd.Example, "drive list", "drives")
-	return cmd
-}
-
 func newDriveListCommand() *cobra.Command {
 	return clientCommand(&cobra.Command{
 		Use:     "list",

@@ -79,7 +79,7 @@ func newJobLimitCommand() *cobra.Command {
 		if rate == 0 {
 			effect = "follows the server's rate setting"
 		}
-		return s.controlJob(ctx, args[0], api.JobControlArgs{Rate: new(uint64(rate))}, effect)
+		return s.controlJob(ctx, args[0], api.JobControlArgs{RateLimit: new(uint64(rate))}, effect)
 	})
 }
 

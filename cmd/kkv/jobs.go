@@ -18,6 +18,26 @@ import (
 
 const watchInterval = time.Second
 
+type jobsJSON struct {
+	Jobs        []jobJSON `json:"jobs"`
+	Unreachable []string  `json:"unreachable"`
+}
+
+type jobJSON struct {
+	api.JobInfo
+	Span spanJSON `json:"range"`
+}
+
+func newJobJSON(job api.JobInfo) jobJSON { return jobJSON{job, newSpanJSON(job.Range)} }
+
+func newJobsJSON(list api.JobsResult) jobsJSON {
+	j := jobsJSON{Jobs: []jobJSON{}, Unreachable: orEmpty(list.Unreachable)}
+	for _, job := range list.Jobs {
+		j.Jobs = append(j.Jobs, newJobJSON(job))
+	}
+	return j
+}
+
 // jobsView says which jobs to show, and how.
 type jobsView struct{ all, watch bool }
 
@@ -44,7 +64,7 @@ what they wait for. A job is named REGION/ID.`,
 		if view.watch {
 			return view.follow(s, op, list)
 		}
-		return s.result(list, func() { view.print(s.out, list) })
+		return s.result(newJobsJSON(list), func() { view.print(s.out, list) })
 	})
 	cmd.Flags().BoolVar(&view.all, "all", false, "also show the jobs that ended lately")
 	cmd.Flags().BoolVar(&view.watch, "watch", false, "keep showing progress, until interrupted")
@@ -57,7 +77,7 @@ func (v jobsView) fetch(ctx context.Context, op *operator) (api.JobsResult, erro
 	if !v.all {
 		list.Jobs = slices.DeleteFunc(list.Jobs, hasEnded)
 	}
-	return api.JobsResult{Jobs: orEmpty(list.Jobs), Unreachable: orEmpty(list.Unreachable)}, err
+	return list, err
 }
 
 // follow redraws until it is interrupted, and outlasts a cluster that stops answering.
@@ -83,7 +103,7 @@ func (v jobsView) follow(s *session, op *operator, list api.JobsResult) error {
 
 func (v jobsView) draw(s *session, screen *show.Screen, list api.JobsResult) error {
 	if s.wantsJSON() {
-		encoded, err := encodeJSON(list, "")
+		encoded, err := encodeJSON(newJobsJSON(list), "")
 		fmt.Fprintf(s.out, "%s\n", encoded)
 		return cmp.Or(err, s.flush())
 	}
@@ -119,7 +139,7 @@ func (v jobsView) printTable(out io.Writer, jobs []api.JobInfo) {
 	}
 	table := show.NewTable(out, "JOB", "KIND", "RANGE", "STEP", "PROGRESS", "COPIED", "RATE", "NOTE")
 	for _, job := range jobs {
-		table.Row(jobName(job.Region, job.ID), string(job.Kind), show.Clip(job.Range, spanColumns), string(job.Step),
+		table.Row(jobName(job.Region, job.ID), string(job.Kind), show.Clip(job.Range.String(), spanColumns), string(job.Step),
 			show.Percent(job.Progress), show.Bytes(job.Copied), jobRate(job), jobNote(job))
 	}
 	table.Flush()

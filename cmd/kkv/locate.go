@@ -31,6 +31,12 @@ type spanJSON struct {
 	EndBase64   []byte  `json:"end_base64,omitempty"`
 }
 
+func newSpanJSON(span rangetable.Span) (j spanJSON) {
+	j.Start, j.StartBase64 = lossless(span.Start)
+	j.End, j.EndBase64 = lossless(span.End)
+	return j
+}
+
 type copyJSON struct {
 	Name   string `json:"name"`
 	Region string `json:"region"`
@@ -54,9 +60,7 @@ type demandJSON struct {
 }
 
 func newRowJSON(row *rangetable.Row) rowJSON {
-	j := rowJSON{Epoch: row.Epoch, Owner: row.Owner, Drives: copiesJSON(row.Drives), Targets: copiesJSON(row.Targets)}
-	j.Range.Start, j.Range.StartBase64 = lossless(row.Span.Start)
-	j.Range.End, j.Range.EndBase64 = lossless(row.Span.End)
+	j := rowJSON{Range: newSpanJSON(row.Span), Epoch: row.Epoch, Owner: row.Owner, Drives: copiesJSON(row.Drives), Targets: copiesJSON(row.Targets)}
 	if row.Tail != rangetable.NoTail {
 		j.Tail = row.Last().Name
 	}

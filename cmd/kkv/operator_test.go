@@ -66,14 +66,17 @@ func TestJobCommands(t *testing.T) {
 	sh.prints("No jobs are running.\n", "jobs")
 	waiter := make(chan outcome, 1)
 	go func() { waiter <- sh.run("range", "split", "p") }()
-	split := func() (job api.JobInfo) {
-		list := jsonOf[api.JobsResult](sh, "jobs").Jobs
-		if i := slices.IndexFunc(list, func(job api.JobInfo) bool { return job.Kind == fsm.Split }); i >= 0 {
+	split := func() (job jobJSON) {
+		list := jsonOf[jobsJSON](sh, "jobs").Jobs
+		if i := slices.IndexFunc(list, func(job jobJSON) bool { return job.Kind == fsm.Split }); i >= 0 {
 			job = list[i]
 		}
 		return job
 	}
 	sh.await("the split to start", func() bool { return split().ID != 0 })
+	if span := split().Span; span.Start == nil || *span.Start > "p" {
+		t.Errorf("the job's range does not start below the key: %+v", span)
+	}
 	name := jobName(split().Region, split().ID)
 	sh.fails(exitConflict, "job", "range", "scrub", "p", "--no-wait")
 

@@ -19,8 +19,8 @@ const firstPoll, slowestPoll = 50 * time.Millisecond, time.Second
 // planJSON is what a command set going or would, and how its job ended if it waited.
 type planJSON struct {
 	api.Plan
-	DryRun bool         `json:"dry_run"`
-	Result *api.JobInfo `json:"result,omitempty"`
+	DryRun bool     `json:"dry_run"`
+	Result *jobJSON `json:"result,omitempty"`
 }
 
 func newPlanJSON(plan api.Plan, dryRun bool) planJSON {

@@ -230,7 +230,7 @@ func (j *rangeJob) run(ctx context.Context, s *session, op *operator, owner stri
 		return &plan, err
 	}
 	name := jobName(job.Region, job.ID)
-	if plan.Result = &job; job.Step == fsm.Aborted {
+	if plan.Result = new(newJobJSON(job)); job.Step == fsm.Aborted {
 		return &plan, fmt.Errorf("job %s was aborted: %s", name, job.Outcome)
 	}
 	if !s.wantsJSON() {

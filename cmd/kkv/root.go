@@ -50,6 +50,7 @@ func newRootCommand() *cobra.Command {
 
 Every flag can also be set by a variable (--drive-capacity by KKV_DRIVE_CAPACITY) or by
 a key in the YAML file that --config names. A flag beats a variable, which beats the file.
+A few that could harm data, such as --ttl, count only on the command line.
 
 Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 condition failed,
 5 outcome unknown.`,
@@ -76,7 +77,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 condition failed,
 	addGroup(root, "Read and write:", newPutCommand(), newGetCommand(), newDelCommand(), newScanCommand(), newTableCommand(),
 		newExportCommand(), newImportCommand())
 	addGroup(root, "Store objects:", newBucketCommand(), newObjectCommand(), newS3Command(), newMountCommand())
-	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newDrivesCommand(), newRegionCommand(),
+	addGroup(root, "Operate a cluster:", newStatusCommand(), newLocateCommand(), newJobsCommand(), newRangeCommand(), newRegionCommand(),
 		newHealthCommand(), newCredentialCommand(), newCertCommand(), newSnapshotCommand())
 	root.AddCommand(newBenchCommand(), newDrillCommand(), newSimCommand(), newVersionCommand())
 	return root

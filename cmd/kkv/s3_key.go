@@ -197,8 +197,9 @@ func revokeKeys(ctx context.Context, s *session, args []string) error {
 		return exitWith(exitNotFound, "no access key has that id or name; see kkv s3 key list")
 	}
 	result := struct {
-		Revoked []string `json:"revoked"`
-	}{revoked}
+		IDs     []string `json:"ids"`
+		Revoked bool     `json:"revoked"`
+	}{revoked, true}
 	return s.result(result, func() {
 		s.linef("Revoked %s. Every gateway heeds that within %v.", strings.Join(revoked, ", "), access.CacheLife)
 	})

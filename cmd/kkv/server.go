@@ -44,7 +44,8 @@ servers are up, they form its Raft group and enrol its drives by themselves.`,
 	flags.StringVar(&s.cfg.Advertise, "advertise", "", "`address` at which others reach that port (default: from the cluster file)")
 	flags.StringVar(&s.cfg.GossipListen, "gossip-listen", "", "`address` to bind for gossip, TCP and UDP (default: --gossip-advertise)")
 	flags.StringVar(&s.cfg.GossipAdvertise, "gossip-advertise", "", "`address` at which others reach that port (default: from the cluster file)")
-	flags.BoolVar(&s.cfg.Fast, "fast", false, "use timeouts for loopback instead of a WAN, as kkv dev does")
+	flags.BoolVar(&s.cfg.Fast, "fast", false, "use the timeouts and the impatient defaults of kkv dev")
+	flags.Lookup("fast").Hidden = true
 	config.MarkPath(flags, "dir", "cluster-file", "secret-file")
 	s.policy = addPolicyFlags(cmd)
 	s.role.add(cmd)

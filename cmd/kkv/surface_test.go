@@ -21,7 +21,8 @@ func flagLines(cmd *cobra.Command) []string {
 		lines = append(lines, path+", also "+alias)
 	}
 	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) {
-		if flag.Hidden {
+		// Every client command accepts these two, though it shows them only where they matter.
+		if flag.Hidden && flag.Name != "table" && flag.Name != "consistency" {
 			return
 		}
 		lines = append(lines, fmt.Sprintf("%s --%s, default %q", path, flag.Name, flag.DefValue))

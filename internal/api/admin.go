@@ -64,7 +64,7 @@ type ServerInfo struct {
 }
 
 // DriveInfo is a drive. Use is pending (not enrolled), emptying, spare, reserved,
-// holding or shelved; Health is up, silent, dead, wiped or unknown.
+// holding, shelved or held; Health is up, silent, dead, wiped or unknown.
 type DriveInfo struct {
 	Name     string `msgpack:"name" json:"name"`
 	Region   string `msgpack:"region" json:"region"`
@@ -99,8 +99,8 @@ type RangeInfo struct {
 
 // JobsResult is the running jobs, then the last that ended.
 type JobsResult struct {
-	Jobs        []JobInfo `msgpack:"jobs" json:"jobs"`
-	Unreachable []string  `msgpack:"unreachable" json:"unreachable"` // regions whose jobs are missing
+	Jobs        []JobInfo `msgpack:"jobs"`
+	Unreachable []string  `msgpack:"unreachable"` // regions whose jobs are missing
 }
 
 // JobInfo is a job. Its region and id name it.
@@ -109,8 +109,9 @@ type JobInfo struct {
 	ID     fsm.JobID `msgpack:"id" json:"id"`
 	Kind   fsm.Kind  `msgpack:"kind" json:"kind"`
 	Step   fsm.Step  `msgpack:"step" json:"step"`
-	Range  string    `msgpack:"range" json:"range"`
-	Reason string    `msgpack:"reason" json:"reason"`
+	// Range is left to whoever prints JSON, since its keys need not be text.
+	Range  rangetable.Span `msgpack:"range" json:"-"`
+	Reason string          `msgpack:"reason" json:"reason"`
 	// Progress estimates how much of the job is done, from 0 to 1.
 	Progress  float64 `msgpack:"progress" json:"progress"`
 	Copied    uint64  `msgpack:"copied" json:"copied"`         // bytes
@@ -126,11 +127,11 @@ type JobInfo struct {
 // JobControlArgs pauses, resumes, limits or cancels a job.
 type JobControlArgs struct {
 	Header
-	Job    fsm.JobID `msgpack:"job"`
-	Paused *bool     `msgpack:"paused,omitempty"`
-	Rate   *uint64   `msgpack:"rate,omitempty"` // bytes a second; 0 is the server's setting
-	Cancel bool      `msgpack:"cancel,omitempty"`
-	DryRun bool      `msgpack:"dry_run,omitempty"`
+	Job       fsm.JobID `msgpack:"job"`
+	Paused    *bool     `msgpack:"paused,omitempty"`
+	RateLimit *uint64   `msgpack:"rate_limit,omitempty"` // bytes a second; 0 is the server's setting
+	Cancel    bool      `msgpack:"cancel,omitempty"`
+	DryRun    bool      `msgpack:"dry_run,omitempty"`
 }
 
 // RangeArgs names the range that holds a routing key. A split cuts at that key.

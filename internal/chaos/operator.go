@@ -124,7 +124,7 @@ func (r *Rig) scrubAt(ctx context.Context, at rangetable.Key) (*rangetable.Row, 
 		return nil, err
 	case job.Step != fsm.Done:
 		return nil, fmt.Errorf("job %s/%d ended: %s", job.Region, job.ID, job.Outcome)
-	case job.Range != rows[i].Span.String():
+	case job.Range != rows[i].Span:
 		return nil, errors.New("the range was split meanwhile")
 	}
 	return rows[i], nil

@@ -106,7 +106,7 @@ func TestLargeClusterStaysSmall(t *testing.T) {
 	last := s.silence(len(s.Ranges)-1, 0)
 	for i := range 1000 {
 		s.complain(fmt.Sprint(i, strings.Repeat(" problem", 100)))
-		s.Jobs.Jobs = append(s.Jobs.Jobs, api.JobInfo{Region: "r1", ID: fsm.JobID(i), Range: strings.Repeat("k", 2000)})
+		s.Jobs.Jobs = append(s.Jobs.Jobs, api.JobInfo{Region: "r1", ID: fsm.JobID(i), Range: rangetable.Span{Start: rangetable.Key(strings.Repeat("k", 2000))}})
 	}
 	for _, owner := range s.Status.Regions {
 		for _, from := range s.Status.Regions {
@@ -143,7 +143,7 @@ func TestOutsideTextStaysText(t *testing.T) {
 	})
 	row := s.Ranges[0].Row
 	row.Span, row.Owner, row.Drives[0].Name, row.Drives[0].Region = rangetable.Span{Start: odd, End: odd}, odd, odd, odd
-	s.Jobs.Jobs = []api.JobInfo{{Region: odd, Kind: odd, Step: odd, Range: odd, Reason: odd}}
+	s.Jobs.Jobs = []api.JobInfo{{Region: odd, Kind: odd, Step: odd, Range: rangetable.Span{Start: odd}, Reason: odd}}
 	s.Demand[odd], s.Demand["r0"] = []fsm.Demand{{Region: "r0", Writes: 1}}, []fsm.Demand{{Region: odd, Writes: 1}}
 	pages := []string{render(t, s, "/"), render(t, s, "/?q="+url.QueryEscape(odd))}
 	s.Jobs.Unreachable = []string{odd}

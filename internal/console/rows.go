@@ -162,7 +162,7 @@ func jobRows(infos []api.JobInfo, now time.Time) (l list[jobRow]) {
 
 func newJobRow(job api.JobInfo, now time.Time) jobRow {
 	row := jobRow{
-		Name: fmt.Sprintf("%s/%d", name(job.Region), job.ID), Kind: name(string(job.Kind)), Range: show.Clip(show.Line(job.Range), 2*maxKey),
+		Name: fmt.Sprintf("%s/%d", name(job.Region), job.ID), Kind: name(string(job.Kind)), Range: show.Clip(show.Line(job.Range.String()), 2*maxKey),
 		State: state{fine, name(string(job.Step))}, Note: remark(cmp.Or(job.Waiting, job.Outcome, job.Reason)),
 	}
 	if job.Ended != 0 {

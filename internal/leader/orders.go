@@ -84,7 +84,7 @@ func describe(job *fsm.Job) []string {
 // Control pauses, resumes, limits or cancels a job.
 func (l *Leader) Control(ctx context.Context, args api.JobControlArgs) (api.Empty, error) {
 	s := l.State()
-	cmd := fsm.Command{Pace: &fsm.Pace{Job: args.Job, Paused: args.Paused, Rate: args.Rate}}
+	cmd := fsm.Command{Pace: &fsm.Pace{Job: args.Job, Paused: args.Paused, Rate: args.RateLimit}}
 	switch job := s.Job(args.Job); {
 	case job == nil:
 		return api.Empty{}, fmt.Errorf("%w: region %s has no running job %d", ErrNotFound, s.Region, args.Job)

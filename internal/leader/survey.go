@@ -80,7 +80,7 @@ func (l *Leader) jobInfo(s *fsm.State, job *fsm.Job) api.JobInfo {
 	l.mu.Unlock()
 	share := shares[job.Step]
 	return api.JobInfo{
-		Region: s.Region, ID: job.ID, Kind: job.Kind, Step: job.Step, Range: job.Span.String(), Reason: job.Reason,
+		Region: s.Region, ID: job.ID, Kind: job.Kind, Step: job.Step, Range: job.Span, Reason: job.Reason,
 		Progress: share[0] + (share[1]-share[0])*l.walkedShare(s, job, status.Progress.Walked),
 		Copied:   status.Progress.Copied, Rate: status.Rate, RateLimit: l.cfg.Settings.Limit(job), Paused: job.Paused,
 		Waiting: status.Waiting, Outcome: job.Outcome, Started: job.Started, Ended: job.Ended,

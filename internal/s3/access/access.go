@@ -21,7 +21,7 @@ import (
 
 const (
 	// Table holds a record for each key, under its id: a format byte, then JSON.
-	Table  = "s3-keys"
+	Table  = "kkv.s3-keys"
 	format = 1
 
 	// An id and a secret are as long as AWS's, which some tools insist on.
