@@ -75,7 +75,7 @@ func TestTables(t *testing.T) {
 	for id, wants := range map[string][]string{
 		"regions":  {"r2 ▲ degraded ✓ r2-s0 leader ✓ r2-s1 voter ✓ r2-s2 voter 3 of 4 1 1 16% 512.0 MiB of 3.0 GiB", "r3 ▲ degraded ✓ r3-s0 leader ✕ r3-s1 disk full", "r0 ✓ live"},
 		"accesses": {"r1 75% 13% 53% 33% r0", "r0 25% 0% 0% 100% r0"},
-		"jobs":     {"r1/2 recover ▲ waiting 0%", "r0/7 split ✓ seed 42% 3.0 MiB copied 1.0 MiB/s; began 5 min ago full", "r2/1 scrub ▲ aborted ended 5 min ago cancelled"},
+		"jobs":     {"r1/2 recover ▲ waiting 0%", "r0/7 split ✓ seed 42% 3.0 MiB copied 1.0 MiB/s; began 5 min ago [\"\", end) full", "r2/1 scrub ▲ aborted ended 5 min ago [\"\", end) cancelled"},
 		"ranges":   {`▲ 2 of 3 copies "@" "\x80" r1 ✓ r1-d2 ✕ r2-d2 silent ✓ r3-d1`, `✓ 3 copies start "@"`, "▲ r0-d2 behind ○ r0-d3 filling", `"\xc0" end`},
 		"drives":   {"r2-d2 ✕ silent r2 holding 25%", "r0-d1 ▲ nearly full r0 holding 97%", "r0-spare ✓ up"},
 	} {
