@@ -21,7 +21,7 @@ linters:
     depguard:
       rules:
         commands:
-          files: [$all, "!$test", &commands "!**/{cmd/kkv,integration,internal/testutil,internal/surface}/*.go"]
+          files: [$all, "!$test", &commands "!**/{cmd/kkv,bench,integration,internal/testutil,internal/surface}/*.go"]
           deny:
             - pkg: github.com/kinetickv/kinetickv/internal/testutil
             - pkg: github.com/kinetickv/kinetickv/internal/surface
