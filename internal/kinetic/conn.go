@@ -61,6 +61,7 @@ type Conn struct {
 	cfg       ConnConfig
 	stopDial  context.CancelFunc
 	wake      chan struct{} // tells the writer to look again
+	gathered  chan struct{} // tells it to wait for no more senders
 	settled   chan struct{} // closed once the handshake is in or the Conn is down
 	handshake *Handshake    // constant once settled; nil if there was none
 
@@ -104,6 +105,7 @@ func Connect(cfg ConnConfig) *Conn {
 		cfg:      cfg,
 		stopDial: cancel,
 		wake:     make(chan struct{}, 1),
+		gathered: make(chan struct{}, 1),
 		settled:  make(chan struct{}),
 		pending:  make(map[int64]slot),
 	}

@@ -1,6 +1,9 @@
 package kinetic
 
-import "time"
+import (
+	"runtime"
+	"time"
+)
 
 // A system call and a wake-up at each end cost more than a small request. So while the
 // drive is busy with many calls, newer ones gather until they are as many, or its
@@ -14,9 +17,33 @@ const (
 	// maxLazyHold applies instead while only Lazy calls wait. It spans several syncs of a
 	// fast disk, and so saves their drive most of its own.
 	maxLazyHold = 8 * time.Millisecond
+	// An idle drive gets its reads once headStart have gathered, and so works on
+	// them while the client prepares the rest.
+	headStart = 24
 )
 
-// The methods here need mu.
+// letGather has the other senders go first, which makes one write of many. The
+// scheduler would run the writer right after the first of them.
+func (c *Conn) letGather() {
+	select {
+	case <-c.gathered: // from the round before
+	default:
+	}
+	go func() {
+		runtime.Gosched()
+		signal(c.gathered)
+	}()
+	<-c.gathered
+}
+
+func signal(to chan<- struct{}) {
+	select {
+	case to <- struct{}{}:
+	default:
+	}
+}
+
+// The methods below need mu.
 
 // due reports whether the writer should send now. If not, the hold timer is running.
 func (c *Conn) due() bool {
@@ -59,8 +86,8 @@ func (c *Conn) wakeWriter() {
 	if c.err != nil || !c.due() {
 		return
 	}
-	select {
-	case c.wake <- struct{}{}:
-	default:
+	signal(c.wake)
+	if reads := &c.lanes[classRead]; reads.outstanding == 0 && reads.eager >= headStart {
+		signal(c.gathered)
 	}
 }

@@ -3,7 +3,6 @@ package kinetic
 import (
 	"fmt"
 	"net"
-	"runtime"
 	"sync"
 	"time"
 )
@@ -35,9 +34,7 @@ func (c *Conn) writeLoop(sock net.Conn) {
 	busy := false
 	for range c.wake {
 		if busy {
-			// The scheduler runs this goroutine right after the first sender.
-			// Letting the other senders go first makes one write of many.
-			runtime.Gosched()
+			c.letGather()
 		}
 		for w.take() {
 			var err error
