@@ -1,6 +1,7 @@
 package drive
 
 import (
+	"runtime"
 	"time"
 
 	"github.com/kinetickv/kinetickv/internal/kinetic"
@@ -146,6 +147,7 @@ func (c *conn) startRead(r *request, h handler) {
 		select {
 		case c.readers <- struct{}{}:
 			go func() {
+				growStack()
 				c.read(r, h, true)
 				<-c.readers
 			}()
@@ -154,6 +156,14 @@ func (c *conn) startRead(r *request, h handler) {
 		}
 	}
 	c.read(r, h, false)
+}
+
+// growStack makes room for an engine's deep calls in one step, while there is little to copy.
+//
+//go:noinline
+func growStack() {
+	var room [12 << 10]byte
+	runtime.KeepAlive(&room)
 }
 
 func (c *conn) read(r *request, h handler, urgent bool) {

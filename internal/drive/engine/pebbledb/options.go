@@ -25,6 +25,9 @@ const (
 	// usual two leave most: Pebble charges memtables to its cache.
 	maxMemTables = 4
 	maxOpenFiles = 512
+	// A scan pays for each block, and Pebble's default holds only a few inline values.
+	// Larger ones slow the point reads that miss the cache.
+	blockSize = 8 << 10
 	// Pebble makes writes wait once level 0 is this deep.
 	maxSublevels = 48
 
@@ -76,6 +79,7 @@ func (o Options) pebble(log *logger) *pebble.Options {
 	opts.Experimental.SpanPolicyFunc = splitByKind
 	opts.Experimental.CompactionScheduler = newScheduler(log)
 	opts.Levels[0] = pebble.LevelOptions{ // the other levels inherit these
+		BlockSize:    blockSize,
 		FilterPolicy: bloom.FilterPolicy(10),
 		// Capacity counts logical bytes, so compression would buy no room.
 		Compression: func() *sstable.CompressionProfile { return sstable.NoCompression },
