@@ -56,7 +56,7 @@ type ConnConfig struct {
 // writer. Whoever moves a call to callIdle, under mu, runs its Done.
 //
 // Calls are sent in order of arrival, except that reads may pass writes that
-// wait for the drive's limit, and the reverse.
+// wait for the drive's limit, and the reverse, or that wait to share a sync.
 type Conn struct {
 	cfg       ConnConfig
 	stopDial  context.CancelFunc
@@ -78,6 +78,7 @@ type Conn struct {
 	active    time.Time     // the last Send or reply
 	holding   time.Duration // what holdTimer was set to, while it runs
 	heldOut   bool          // it has ended
+	crowded   bool          // the last write left crowdedConn calls in flight
 	holdTimer *time.Timer
 	timer     *time.Timer
 	timerAt   time.Time // zero if the timer is not running

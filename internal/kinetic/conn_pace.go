@@ -20,6 +20,9 @@ const (
 	// An idle drive gets its reads once headStart have gathered, and so works on
 	// them while the client prepares the rest.
 	headStart = 24
+	// A drive's sync costs as much as dozens of reads. So on a connection with crowdedConn
+	// calls in flight, writes wait until syncShare of them can have one together.
+	crowdedConn, syncShare = 16, 8
 )
 
 // letGather has the other senders go first, which makes one write of many. The
@@ -53,7 +56,8 @@ func (c *Conn) due() bool {
 		if l.ready() == nil {
 			continue
 		}
-		if c.heldOut || l.bytes >= maxHeldBytes || (l.eager > 0 && (l.eager >= l.outstanding || l.outstanding < busyLane)) {
+		enough := l.eager > 0 && (l.eager >= l.outstanding || l.outstanding < busyLane)
+		if c.heldOut || l.bytes >= maxHeldBytes || (enough && (class(i) == classRead || !c.writesWait())) {
 			return true
 		}
 		if l.eager > 0 {
@@ -66,6 +70,12 @@ func (c *Conn) due() bool {
 		c.hold(wait)
 	}
 	return false
+}
+
+// writesWait reports whether writes should stay behind, even if reads are being sent.
+func (c *Conn) writesWait() bool {
+	l := &c.lanes[classWrite]
+	return c.crowded && !c.heldOut && l.eager < syncShare && l.bytes < maxHeldBytes
 }
 
 func (c *Conn) hold(wait time.Duration) {

@@ -356,8 +356,8 @@ func TestHeldCallsAreSentWithoutAReply(t *testing.T) {
 	var arrived atomic.Int64
 	server := kinetictest.Serve(t, script{Handle: func(*session, *request) { arrived.Add(1) }})
 	c := connect(t, server.Addr, kinetic.ConnConfig{Timeout: time.Minute})
-	for i := range int64(10) {
-		next := call(kinetic.TypePut, "k")
+	for i := range int64(40) { // enough to crowd the connection
+		next := call([]kinetic.MessageType{kinetic.TypePut, kinetic.TypeGet}[i%2], "k")
 		next.Lazy = i%3 == 0
 		start(t, c, next)
 		eventually(t, "the call arrives", func() bool { return arrived.Load() == i+1 })

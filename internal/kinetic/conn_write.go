@@ -53,9 +53,10 @@ func (w *writer) take() bool {
 	if !w.due() {
 		return false
 	}
+	writesWait := w.writesWait()
 	for size := 0; size < maxWriteBytes && len(w.batch) < maxWriteCalls; {
 		call := w.lanes[classRead].ready()
-		if other := w.lanes[classWrite].ready(); call == nil || other != nil && other.order < call.order {
+		if other := w.lanes[classWrite].ready(); other != nil && !writesWait && (call == nil || other.order < call.order) {
 			call = other
 		}
 		if call == nil {
@@ -161,6 +162,6 @@ func (w *writer) commit() (failures []failure, inFlight int) {
 		}
 	}
 	clear(w.batch)
-	w.batch = w.batch[:0]
+	w.batch, w.crowded = w.batch[:0], len(w.pending) >= crowdedConn
 	return failures, len(w.pending)
 }
