@@ -76,6 +76,9 @@ func (o Options) pebble(log *logger) *pebble.Options {
 		},
 	}
 	opts.TargetFileSizes[0] = max(memTable/4, 2<<20)
+	// A scan pays for every level that overlaps. Pebble then samples every 64 KiB that is
+	// scanned, and merges a file down once twice its size has been; by default it takes 64 times.
+	opts.Experimental.ReadSamplingMultiplier, opts.Experimental.ReadCompactionRate = 1, 32<<10
 	opts.Experimental.SpanPolicyFunc = splitByKind
 	opts.Experimental.CompactionScheduler = newScheduler(log)
 	opts.Levels[0] = pebble.LevelOptions{ // the other levels inherit these
