@@ -53,7 +53,9 @@ type latecomers struct{ deletes, unseen bool }
 
 func (l latecomers) step(s state, op *operation) (bool, state) {
 	ok, after := step(s, op)
-	if !ok && l.deletes {
+	// An unknown if-absent passes anywhere by missing, but the search can as well put that last.
+	mayFollowDelete := op.outcome == unknown && op.verb.swaps() && state{}.matches(op.expect)
+	if l.deletes && (!ok || mayFollowDelete) {
 		ok, after = step(state{}, op)
 	}
 	if !ok && l.unseen {
