@@ -45,13 +45,18 @@ func (w *witness) AppendEntries(id raft.ServerID, addr raft.ServerAddress, args 
 	return err
 }
 
-// quorumSince reports whether most voters are self, or accepted a request numbered above mark.
-func (w *witness) quorumSince(mark uint64, self raft.ServerID, voters []raft.Server) bool {
+// acceptedSince reports whether a follower accepted a request numbered above mark.
+func (w *witness) acceptedSince(mark uint64, id raft.ServerID) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	return w.accepted[id] > mark
+}
+
+// quorumSince reports whether most voters are self, or accepted a request numbered above mark.
+func (w *witness) quorumSince(mark uint64, self raft.ServerID, voters []raft.Server) bool {
 	votes := 0
 	for _, voter := range voters {
-		if voter.ID == self || w.accepted[voter.ID] > mark {
+		if voter.ID == self || w.acceptedSince(mark, voter.ID) {
 			votes++
 		}
 	}

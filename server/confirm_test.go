@@ -35,7 +35,7 @@ func pair(t *testing.T) (*group, *slowReplies) {
 		conf, store, saved := raft.DefaultConfig(), raft.NewInmemStore(), raft.NewInmemSnapshotStore()
 		conf.LocalID, conf.Logger = id, raftLogger(slog.New(slog.DiscardHandler))
 		conf.HeartbeatTimeout, conf.ElectionTimeout, conf.LeaderLeaseTimeout = patience, patience, patience
-		g := &group{machine: newMachine(func(error) {}), self: id, witness: newWitness(transport)}
+		g := &group{machine: newMachine(func(error) {}), self: id, witness: newWitness(transport), missed: map[raft.ServerID]uint64{}}
 		err := raft.BootstrapCluster(conf, store, store, saved, g.witness, both)
 		if err == nil {
 			g.raft, err = raft.NewRaft(conf, g.machine, store, store, saved, g.witness)
@@ -72,6 +72,20 @@ func TestAnOldReplyConfirmsNoLeader(t *testing.T) {
 		close(link.release)
 		if err := <-confirmed; rpc.CodeOf(err) != rpc.CodeUnavailable {
 			t.Errorf("a leader that was cut off before the call got %v", err)
+		}
+	})
+}
+
+func TestAFollowerIsHeardAgainThoughRaftNeverSaysSo(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		leader, _ := pair(t)
+		leader.observe(&raft.Observation{Data: raft.FailedHeartbeatObservation{PeerID: "b"}})
+		if leader.hears("b") {
+			t.Error("it is heard right after a failed heartbeat")
+		}
+		time.Sleep(time.Second / 4) // over a heartbeat
+		if !leader.hears("b") {
+			t.Error("it is not heard after a heartbeat that it answered")
 		}
 	})
 }

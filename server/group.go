@@ -46,8 +46,9 @@ type group struct {
 	downloads         downloads
 
 	mu sync.Mutex
-	// missed has the followers whose heartbeats have been failing in this term.
-	missed map[raft.ServerID]bool
+	// missed has, for each follower that missed a heartbeat in this term, how many
+	// requests the witness had sent by the latest.
+	missed map[raft.ServerID]uint64
 }
 
 // observe follows Raft's heartbeats. Raft calls it inline, and it passes nothing on.
@@ -56,9 +57,7 @@ func (g *group) observe(o *raft.Observation) bool {
 	defer g.mu.Unlock()
 	switch event := o.Data.(type) {
 	case raft.FailedHeartbeatObservation:
-		g.missed[event.PeerID] = true
-	case raft.ResumedHeartbeatObservation:
-		delete(g.missed, event.PeerID)
+		g.missed[event.PeerID] = g.witness.sent.Load()
 	case raft.LeaderObservation:
 		clear(g.missed)
 	case raft.PeerObservation:
@@ -67,10 +66,13 @@ func (g *group) observe(o *raft.Observation) bool {
 	return false
 }
 
+// hears does not wait for Raft to say that heartbeats have resumed. After a server has been
+// removed and added again, a failure may come from its old loop, which never will.
 func (g *group) hears(id raft.ServerID) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return !g.missed[id]
+	mark, missed := g.missed[id]
+	return !missed || g.witness.acceptedSince(mark, id)
 }
 
 func (s *Server) heartbeat() time.Duration {
@@ -106,7 +108,7 @@ func (s *Server) startGroup(found bool) (*group, error) {
 		alone := raft.Configuration{Servers: []raft.Server{{ID: conf.LocalID, Address: transport.LocalAddr()}}}
 		err = raft.BootstrapCluster(conf, s.disk, s.disk, s.storage.snapshots, transport, alone)
 	}
-	g := &group{machine: s.machine, self: conf.LocalID, witness: newWitness(transport), lineage: lineage, missed: map[raft.ServerID]bool{}}
+	g := &group{machine: s.machine, self: conf.LocalID, witness: newWitness(transport), lineage: lineage, missed: map[raft.ServerID]uint64{}}
 	if err == nil {
 		g.raft, err = raft.NewRaft(conf, s.machine, s.disk, s.disk, s.storage.snapshots, g.witness)
 	}
